@@ -1,0 +1,98 @@
+//! `bprm_check_security`: refuses a program with EPERM, which its caller can handle.
+//!
+//! Arguments are not safe to read yet. So this hook refuses only what is denied whatever they are,
+//! and leaves all else to `kill.rs`, which runs under both back ends.
+
+use core::ops::ControlFlow::{Break, Continue};
+
+use aya_ebpf::helpers::generated as helper;
+use aya_ebpf::macros::lsm;
+use aya_ebpf::programs::LsmContext;
+use firewall_common::btf::registers;
+use firewall_common::event::LOGGED_ARGUMENT_BYTES;
+use firewall_common::tables::{Image, RuleSet, lowest};
+use firewall_common::verdict::Verdict;
+
+use super::{Hook, Scratch};
+use crate::bpf::{self, Atomic, Space, offset, peek};
+use crate::run::{self, Payment, Run};
+
+const EPERM: i32 = 1;
+const ELF_MAGIC: u32 = u32::from_ne_bytes(*b"\x7fELF");
+
+#[cfg(bpf_target_arch = "x86_64")]
+const ABI: registers::Abi = registers::X86_64;
+#[cfg(bpf_target_arch = "aarch64")]
+const ABI: registers::Abi = registers::AARCH64;
+
+#[lsm(hook = "bprm_check_security")]
+pub fn exec_lsm(context: LsmContext) -> i32 {
+    let Some(cgroup) = run::current_cgroup() else { return 0 };
+    // Through memory, so that the verifier takes it for a number and allows sums with it.
+    let binprm: u64 = context.arg(0);
+    let binprm: u64 = peek(&raw const binprm as u64);
+    // The hook runs for a script and again for its interpreter; only then are both known.
+    if peek::<u32>(binprm + offset!(binprm_head)) != ELF_MAGIC {
+        return 0;
+    }
+    let (Some(run), Some(scratch)) = (Run::find(cgroup), Scratch::of(Hook::Lsm)) else { return 0 };
+    // SAFETY: it is a word of a map value.
+    let busy = unsafe { Atomic::new(&raw mut scratch.busy) };
+    if !busy.replace(0, 1) {
+        return 0;
+    }
+    scratch.start_event(cgroup);
+    let is_denied = is_denied(&run, scratch, binprm).unwrap_or(false);
+    if is_denied {
+        run.note_exec(Verdict::from_byte(scratch.event.header.verdict));
+        log_arguments(scratch);
+        scratch.send_event(Some(&run));
+    }
+    busy.replace(1, 0);
+    if is_denied { -EPERM } else { 0 }
+}
+
+/// `None` if the verdict has to wait for the arguments.
+#[inline(always)]
+fn is_denied(run: &Run, scratch: &mut Scratch, binprm: u64) -> Option<bool> {
+    scratch.match_rules(run, binprm, Hook::Lsm)?;
+    let (policy, possible) = (&run.binding.policy, &scratch.sets.matched);
+    let any_arguments: &RuleSet = run.tables.record(policy.any_arguments)?;
+    let rule = match lowest(|n| possible[n]) {
+        None => run.tables.get(policy.fallback)?,
+        Some(first) => {
+            let word = bpf::opaque(u64::from(first / 64)) as usize % any_arguments.len();
+            (any_arguments[word] >> (first % 64) & 1 != 0).then_some(())?;
+            run.tables.element(policy.rules, first)?
+        }
+    };
+    Some(!run.settle(rule, rule.per_action, Payment::Quote, &mut scratch.event.header))
+}
+
+/// Copies the caller's `argv` into the event. It is for people to read; no verdict rests on it.
+#[inline(always)]
+fn log_arguments(scratch: &mut Scratch) {
+    // SAFETY: the second helper takes the task that the first returns.
+    let registers = unsafe { helper::bpf_task_pt_regs(helper::bpf_get_current_task_btf()) };
+    let registers: u64 = peek(&raw const registers as u64);
+    let is_execveat = peek::<u32>(registers + offset!(syscall_number)) == ABI.execveat;
+    let distance = if is_execveat { ABI.argv[1] } else { ABI.argv[0] };
+    let argv: u64 = peek((registers + offset!(syscall_arguments)).wrapping_add_signed(distance));
+
+    bpf::repeat(LOGGED_ARGUMENT_BYTES as u32 + 1, move |index| {
+        let mut pointer = [0; 8];
+        bpf::copy::<8, _>(&mut pointer, 0, Space::User, argv + u64::from(index) * 8, 8);
+        let (at, argument) = (scratch.text_len, u64::from_ne_bytes(pointer));
+        let len = bpf::copy_string::<LOGGED_ARGUMENT_BYTES, _>(
+            &mut scratch.text,
+            at,
+            Space::User,
+            argument,
+        );
+        scratch.text_len += len;
+        scratch.event.arguments_len += len as u16;
+        let is_full = usize::from(scratch.event.arguments_len) >= LOGGED_ARGUMENT_BYTES;
+        scratch.event.truncated = is_full.into();
+        if len == 0 || is_full { Break(()) } else { Continue(()) }
+    });
+}

@@ -1,0 +1,31 @@
+//! skillwall's kernel programs. Each decides alone, from maps; none waits for user space.
+//!
+//! | Hook | File | Job |
+//! | --- | --- | --- |
+//! | `sock_create` | `net/create.rs` | Refuse the sockets that the other hooks cannot judge |
+//! | `connect4`, `connect6` | `net/connect.rs` | Judge TCP connections |
+//! | `sendmsg4`, `sendmsg6` | `net/sendmsg.rs` | Judge addressed datagrams |
+//! | `egress`, `ingress` | `net/packet.rs` | Judge the other datagrams; meter and cut flows |
+//! | `bprm_check_security` | `exec/lsm.rs` | Refuse a program with EPERM |
+//! | `sched_process_exec` | `exec/kill.rs` | Judge a program with its arguments; kill it if denied |
+
+#![no_std]
+#![no_main]
+#![feature(asm_experimental_arch)]
+
+mod bpf;
+mod exec;
+mod maps;
+mod net;
+mod report;
+mod run;
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    // The verifier rejects a program from which this can be reached.
+    loop {}
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";

@@ -1,0 +1,83 @@
+//! The maps that outlive the agent. `firewall_common::state` describes their values.
+
+use core::ffi::c_void;
+
+use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
+use aya_ebpf::btf_maps::{Array, ArrayOfMaps, HashMap, PerCpuArray, RingBuf, SkStorage};
+use aya_ebpf::macros::btf_map;
+use bytemuck::Pod;
+use firewall_common::event::Header;
+use firewall_common::state::{
+    EVENT_BUFFER_BYTES, ExecIdentity, Flow, Globals, Launch, MAX_LAUNCHES, SKILL_SLOTS,
+    SkillCounters,
+};
+use firewall_common::tables::{Image, PAGE_SIZE, Page};
+
+use crate::bpf;
+
+/// The agent maps these arrays into its memory, to read and add atomically.
+const SHARED: usize = BPF_F_MMAPABLE as usize;
+
+/// An image of any length.
+type Pages = Array<Page, 1, { SHARED | BPF_F_INNER_MAP as usize }>;
+
+/// The live image. Replacing this one entry is a reload.
+#[btf_map]
+static TABLES: ArrayOfMaps<Pages, 1> = ArrayOfMaps::new();
+
+#[btf_map]
+pub static GLOBALS: Array<Globals, 1, SHARED> = Array::new();
+
+#[btf_map]
+pub static SKILLS: Array<SkillCounters, SKILL_SLOTS, SHARED> = Array::new();
+
+/// Each run's spend, in billionths of a cent.
+#[btf_map]
+pub static ACCOUNTS: Array<u64, MAX_LAUNCHES, SHARED> = Array::new();
+
+#[btf_map]
+pub static LAUNCHES: HashMap<u64, Launch, MAX_LAUNCHES, { BPF_F_NO_PREALLOC as usize }> =
+    HashMap::new();
+
+#[btf_map]
+pub static FLOWS: SkStorage<Flow> = SkStorage::new();
+
+#[btf_map]
+pub static LAST_EXEC: PerCpuArray<ExecIdentity, 1> = PerCpuArray::new();
+
+#[btf_map]
+pub static EVENTS: RingBuf<Header, EVENT_BUFFER_BYTES> = RingBuf::new();
+
+/// A map, as helpers take it.
+#[inline(always)]
+pub fn handle<M>(map: &'static M) -> *mut c_void {
+    core::ptr::from_ref(map).cast_mut().cast()
+}
+
+/// One generation of tables. An action is judged by one from start to end, whatever is reloaded.
+#[derive(Clone, Copy)]
+pub struct Tables(&'static Pages);
+
+impl Tables {
+    #[inline(always)]
+    pub fn live() -> Option<Self> {
+        TABLES.get(0).map(Self)
+    }
+
+    #[inline(always)]
+    pub fn record<T: Pod>(self, offset: u32) -> Option<&'static T> {
+        const { assert!(size_of::<T>().is_power_of_two() && size_of::<T>() <= PAGE_SIZE) };
+        let page = self.0.get_ptr(offset / PAGE_SIZE as u32)?;
+        let within = bpf::opaque(offset.into()) as usize & (PAGE_SIZE - size_of::<T>());
+        // SAFETY: the mask keeps the record aligned and inside the page, any bits are a `T`, and
+        // the kernel frees a replaced image only after running programs have ended.
+        Some(unsafe { &*page.byte_add(within).cast() })
+    }
+}
+
+impl Image for Tables {
+    #[inline(always)]
+    fn get<T: Pod>(&self, offset: u32) -> Option<&T> {
+        self.record(offset)
+    }
+}

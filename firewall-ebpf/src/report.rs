@@ -1,0 +1,71 @@
+//! Counts a decision, then offers it to the agent. A full buffer loses the event and nothing else.
+
+use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
+use aya_ebpf::helpers::generated as helper;
+use firewall_common::event::{Fault, Header};
+use firewall_common::state::{Actor, EVENT_BUFFER_BYTES, UNKNOWN_SKILL};
+use firewall_common::verdict::Verdict;
+
+use crate::bpf::{self, Atomic, offset, peek};
+use crate::maps::{self, EVENTS, GLOBALS, SKILLS};
+use crate::run::Run;
+
+/// The current process. Packet programs have no helper for its ids, so all programs read them.
+#[inline(always)]
+pub fn current_actor(cgroup: u64) -> Actor {
+    let task = bpf::current_task();
+    let memory: u64 = peek(task + offset!(task_mm));
+    let executable: u64 = peek(memory + offset!(mm_executable));
+    Actor {
+        cgroup,
+        executable: peek(executable + offset!(file_dentry)),
+        pid: peek(task + offset!(task_tgid)),
+        uid: peek(peek::<u64>(task + offset!(task_cred)) + offset!(cred_uid)),
+    }
+}
+
+/// Makes `header` a denial that no rule gave.
+#[inline(always)]
+pub fn fail(header: &mut Header, fault: Fault) {
+    header.verdict = Verdict::Deny as u8;
+    header.fault = fault as u8;
+}
+
+/// Counts and sends an event of `len` bytes.
+///
+/// # Safety
+/// `len` bytes must be readable from `event`.
+#[inline(always)]
+pub unsafe fn send(run: Option<&Run>, event: *mut Header, len: u64) {
+    if run.is_some_and(|run| run.binding.silent != 0) {
+        return;
+    }
+    // SAFETY: the caller's promise.
+    unsafe { count_and_output(run.map_or(UNKNOWN_SKILL, Run::skill), event, len) }
+}
+
+#[inline(never)]
+unsafe fn count_and_output(skill: u32, event: *mut Header, len: u64) {
+    // SAFETY: `event` is valid for `len` bytes; the counters are words of map values, and the
+    // masks keep the indices inside their arrays.
+    unsafe {
+        if let Some(counters) = SKILLS.get_ptr_mut(skill) {
+            let stage = bpf::opaque((*event).stage.into()) as usize & 1;
+            let verdict = bpf::opaque((*event).verdict.into()) as usize & 3;
+            Atomic::new(&raw mut (*counters).decisions[stage][verdict]).add(1);
+        }
+        (*event).time = helper::bpf_ktime_get_boot_ns();
+
+        // A wake-up costs more than the verdict did. The agent polls for what passed.
+        let events = maps::handle(&EVENTS);
+        let backlog = helper::bpf_ringbuf_query(events, BPF_RB_AVAIL_DATA.into());
+        let urgent = !Verdict::from_byte((*event).verdict).passes()
+            || backlog > EVENT_BUFFER_BYTES as u64 / 4;
+        let wakeup = if urgent { BPF_RB_FORCE_WAKEUP } else { BPF_RB_NO_WAKEUP };
+        if helper::bpf_ringbuf_output(events, event.cast(), len, wakeup.into()) != 0
+            && let Some(globals) = GLOBALS.get_ptr_mut(0)
+        {
+            Atomic::new(&raw mut (*globals).events_dropped).add(1);
+        }
+    }
+}
