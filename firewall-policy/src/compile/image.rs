@@ -1,0 +1,66 @@
+//! Appends records to an image, each at a multiple of its size.
+
+use std::collections::HashMap;
+
+use bytemuck::{Pod, Zeroable};
+use firewall_common::state::SKILL_SLOTS;
+use firewall_common::tables::{PAGE_SIZE, Page, RuleSet};
+
+use crate::diagnostic::{Diagnostic, Place};
+use crate::limits::TABLE_BYTES;
+
+pub struct Builder {
+    pages: Vec<Page>,
+    len: usize,
+    sets: HashMap<RuleSet, u32>,
+    /// How much of the image is automata.
+    pub automata_bytes: usize,
+}
+
+impl Builder {
+    pub fn new() -> Self {
+        Self {
+            pages: vec![Page::zeroed(); SKILL_SLOTS],
+            len: SKILL_SLOTS * PAGE_SIZE,
+            sets: HashMap::new(),
+            automata_bytes: 0,
+        }
+    }
+
+    /// The offset at which records of type `T` would be pushed.
+    pub fn next_offset<T>(&self) -> u32 {
+        self.len.next_multiple_of(size_of::<T>()) as u32
+    }
+
+    pub fn push<T: Pod>(&mut self, records: &[T]) -> u32 {
+        let offset = self.next_offset::<T>();
+        self.len = offset as usize + size_of_val(records);
+        self.pages.resize(self.len.div_ceil(PAGE_SIZE), Page::zeroed());
+        let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut self.pages);
+        bytes[offset as usize..self.len].copy_from_slice(bytemuck::cast_slice(records));
+        offset
+    }
+
+    pub fn intern(&mut self, set: RuleSet) -> u32 {
+        if let Some(&offset) = self.sets.get(&set) {
+            return offset;
+        }
+        let offset = self.push(&[set]);
+        self.sets.insert(set, offset);
+        offset
+    }
+
+    pub fn check_size(&self, place: &Place) -> Result<(), Diagnostic> {
+        if self.len > TABLE_BYTES {
+            return Err(place.says(format!(
+                "the policies need more than the limit of {} MiB of kernel tables",
+                TABLE_BYTES >> 20
+            )));
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Vec<Page> {
+        self.pages
+    }
+}

@@ -1,0 +1,39 @@
+//! skillwall's policy engine. It does no I/O: files arrive as bytes, and what the host knows
+//! arrives through [`Host`].
+//!
+//! [`load`] is the one strict loader. [`Config::evaluate`] defines what a verdict is, and
+//! [`Tables`] is the same policy in the form that the kernel reads.
+
+#![forbid(unsafe_code)]
+
+mod address;
+mod cents;
+mod compile;
+mod diagnostic;
+mod evaluate;
+mod glob;
+pub mod limits;
+mod lint;
+mod load;
+mod model;
+mod names;
+mod pattern;
+mod printable;
+mod redact;
+mod remedy;
+mod ruling;
+
+pub use address::{AddressSet, parse_network};
+pub use cents::Cents;
+pub use compile::{Directory, Tables};
+pub use diagnostic::{Diagnostic, Place};
+pub use evaluate::{Action, Program, Subject};
+pub use firewall_common::destination::Protocol;
+pub use firewall_common::verdict::{Mode, RuleVerdict, Stage, Verdict};
+pub use load::{Host, Loaded, Source, load};
+pub use model::{Config, Policy, Rule, Skill};
+pub use names::{RunId, SessionId, SkillName};
+pub use printable::printable;
+pub use redact::redact_arguments;
+pub use remedy::{Attempt, remedy};
+pub use ruling::{Decision, Ruling};

@@ -1,0 +1,24 @@
+//! The limits of a policy. `docs/policy.md` states each.
+
+pub use firewall_common::tables::MAX_RULES as RULES_PER_POLICY;
+
+/// Of all files together.
+pub const FILE_BYTES: usize = 64 << 20;
+/// Keys, values and list items in one file, with aliases expanded.
+pub const YAML_NODES: usize = 4_000_000;
+pub const POLICIES: usize = 2048;
+pub const SKILLS: usize = 2048;
+/// Entries of `to` and `except` in all policies together.
+pub const ADDRESSES: usize = 2_000_000;
+/// Of one glob, regex, label or id.
+pub const TEXT_BYTES: usize = 8192;
+/// Of the automaton for one rule's paths, or for its arguments.
+pub const AUTOMATON_BYTES: usize = 4 << 20;
+/// Of all automata together.
+pub const AUTOMATA_BYTES: usize = 64 << 20;
+/// Of everything that the kernel is given.
+pub const TABLE_BYTES: usize = 256 << 20;
+/// Of `per_action_cents` and `per_mb_cents`, so that a packet's cost fits 64 bits.
+pub const COST_CENTS: u64 = 100_000_000;
+/// Of a cap or of reported spend.
+pub const AMOUNT_CENTS: u64 = 10_000_000_000;

@@ -1,0 +1,113 @@
+//! Warnings about a policy that loads, but is unlikely to mean what its writer meant.
+
+use firewall_common::destination::Key;
+use firewall_common::verdict::{RuleVerdict, Stage};
+
+use crate::address::AddressSet;
+use crate::diagnostic::Diagnostic;
+use crate::glob;
+use crate::model::{Config, Policy, Rule};
+use crate::pattern::Pattern;
+use crate::printable::quoted;
+
+pub fn warnings(config: &Config) -> Vec<Diagnostic> {
+    let mut warnings = Vec::new();
+    for policy in &config.policies {
+        for (index, rule) in policy.rules.iter().enumerate() {
+            if let Some(cause) = why_dead(rule, &policy.rules[..index]) {
+                let id = quoted(&rule.id);
+                warnings.push(rule.place.says(format!("rule {id} can never match: {cause}")));
+            }
+        }
+        if allows_no_exec(policy) {
+            warnings.push(policy.place.says(format!(
+                "policy {} denies by default and allows no exec, so no command can start; \
+                 add a rule such as {{ exec: {{ path: [\"/usr/**\"] }}, verdict: allow }}",
+                quoted(&policy.name)
+            )));
+        }
+    }
+    for (name, skill) in &config.skills {
+        if config.policy_of(name).is_none() {
+            warnings.push(skill.place.says(format!(
+                "skill \"{name}\" has no enabled policy and there is no enabled default, \
+                 so no rule limits it"
+            )));
+        }
+    }
+    warnings
+}
+
+fn allows_no_exec(policy: &Policy) -> bool {
+    let admits = |rule: &Rule| rule.applies_to(Stage::Exec) && !rule.verdict.is_restrictive();
+    policy.default_verdict == RuleVerdict::Deny && !policy.rules.iter().any(admits)
+}
+
+fn why_dead(rule: &Rule, earlier: &[Rule]) -> Option<String> {
+    let unspecified = AddressSet::of_keys([Key::ipv4(0), Key::from(0_u128)].map(|key| key..=key));
+    if let Some(stage @ (Stage::Inbound | Stage::Response | Stage::Mcp)) = rule.stage {
+        Some(format!("this release judges no action at the stage {stage}"))
+    } else if rule.addresses.ranges().is_empty() {
+        Some("`except` removes every address of `to`".to_owned())
+    } else if unspecified.covers(&rule.addresses) {
+        Some("0.0.0.0 and :: are judged as loopback; any address is 0.0.0.0/0 or ::/0".to_owned())
+    } else if rule.services.ranges().is_empty() {
+        Some("ICMP has no ports".to_owned())
+    } else {
+        let hider = earlier.iter().find(|earlier| hides(earlier, rule))?;
+        Some(format!(
+            "rule {} (line {}) runs first and hides it; give it a priority below {}",
+            quoted(&hider.id),
+            hider.place.line,
+            hider.priority
+        ))
+    }
+}
+
+/// Whether `earlier` is sure to match all that `later` does.
+fn hides(earlier: &Rule, later: &Rule) -> bool {
+    (earlier.stage.is_none() || earlier.stage == later.stage)
+        && covers(&earlier.arguments, &later.arguments, |a, b| a.sources == b.sources)
+        && covers(&earlier.skill, &later.skill, covers_names)
+        && earlier.services.covers(&later.services)
+        && earlier.addresses.covers(&later.addresses)
+        && covers(&earlier.path, &later.path, covers_paths)
+}
+
+fn covers(
+    wide: &Option<Pattern>,
+    narrow: &Option<Pattern>,
+    compare: fn(&Pattern, &Pattern) -> bool,
+) -> bool {
+    wide.as_ref().is_none_or(|wide| narrow.as_ref().is_some_and(|narrow| compare(wide, narrow)))
+}
+
+fn covers_names(wide: &Pattern, narrow: &Pattern) -> bool {
+    narrow.sources.iter().all(|entry| covers_glob(wide, entry, "*"))
+}
+
+fn covers_paths(wide: &Pattern, narrow: &Pattern) -> bool {
+    wide.sources.iter().any(|own| matches!(own.as_str(), "*" | "**" | "/**"))
+        || narrow.sources.iter().all(|entry| covers_glob(wide, entry, "**"))
+}
+
+/// `rest` is the wildcard that matches anything to the end.
+fn covers_glob(wide: &Pattern, entry: &str, rest: &str) -> bool {
+    let is_literal = glob::is_literal(entry);
+    let mut may_match = false;
+    for own in &wide.sources {
+        if own == entry {
+            return true;
+        }
+        if !glob::is_literal(own) {
+            let start = own.strip_suffix(rest).filter(|start| glob::is_literal(start));
+            if start.is_some_and(|start| entry.starts_with(start)) {
+                return true;
+            }
+            may_match = true;
+        }
+        may_match |= entry.ends_with(own.as_str());
+    }
+    // Running the pattern is the slow part of comparing every pair of rules.
+    is_literal && may_match && wide.matches(entry.as_bytes())
+}

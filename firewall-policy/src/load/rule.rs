@@ -1,0 +1,240 @@
+//! The rules of one policy.
+
+use std::cmp::Ordering;
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+
+use firewall_common::destination::{Key, Protocol};
+use firewall_common::verdict::{RuleVerdict, Stage};
+
+use super::Host;
+use super::document::{check_count, describe};
+use super::fields::{Fields, Result, Value};
+use crate::address::{AddressSet, parse_network};
+use crate::cents::Cents;
+use crate::model::Rule;
+use crate::pattern::Pattern;
+use crate::printable::quoted;
+use crate::{glob, limits};
+
+const KEYS: [&str; 11] = [
+    "id",
+    "priority",
+    "label",
+    "notes",
+    "stage",
+    "skill_name_glob",
+    "egress",
+    "exec",
+    "cost",
+    "cap_cost_cents",
+    "verdict",
+];
+const DEFAULT_PRIORITY: i32 = 100;
+const MAX_PRIORITY: i32 = 1_000_000_000;
+
+pub struct Reader<'a> {
+    pub host: &'a dyn Host,
+    /// How many addresses all policies have so far.
+    pub addresses: &'a mut usize,
+}
+
+impl Reader<'_> {
+    pub fn rules(&mut self, list: Value<'_>) -> Result<Vec<Rule>> {
+        check_count(list, list.items().len(), limits::RULES_PER_POLICY, "rules in one policy")?;
+        let mut rules = Vec::new();
+        let mut lines = HashMap::new();
+        for (index, value) in list.items().enumerate() {
+            let rule = self.rule(value, index + 1)?;
+            if let Some(line) = lines.insert(rule.id.clone(), rule.place.line) {
+                let id = quoted(&rule.id);
+                return Err(
+                    value.error(format!("rule {id} is defined twice; line {line} has it too"))
+                );
+            }
+            rules.push(rule);
+        }
+        rules.sort_by(|a, b| a.priority.cmp(&b.priority).then_with(|| compare_ids(&a.id, &b.id)));
+        Ok(rules)
+    }
+
+    fn rule(&mut self, rule: Value<'_>, number: usize) -> Result<Rule> {
+        let what = describe("rule", rule.peek("id"));
+        let fields = rule.fields(&what, &KEYS)?;
+        let block = |key: &str, keys: &[&str]| {
+            fields.read(key, |block| block.fields(format!("`{key}` of {what}"), keys))
+        };
+        let egress = block("egress", &["to", "except", "ports", "protocols"])?;
+        let exec = block("exec", &["path", "args_regex"])?;
+        let cost = block("cost", &["per_action_cents", "per_mb_cents"])?;
+        let stage = stage(&fields)?;
+        let (verdict, cap) = verdict(&fields, stage)?;
+        let rate = |key| Ok(inner(&cost, key).map(rate).transpose()?.unwrap_or_default());
+        let skill = |value: Value<'_>| {
+            let globs = value.each(|glob| glob.parse(skill_glob))?;
+            Pattern::globs(globs).map_err(|fault| value.error(fault))
+        };
+        Ok(Rule {
+            id: fields
+                .read("id", |id| id.parse(identifier))?
+                .unwrap_or_else(|| format!("#{number}")),
+            priority: fields.read("priority", |it| it.parse(priority))?.unwrap_or(DEFAULT_PRIORITY),
+            label: fields.read("label", Value::text)?.map(str::to_owned),
+            verdict,
+            per_action: rate("per_action_cents")?,
+            per_megabyte: rate("per_mb_cents")?,
+            cap,
+            place: rule.place(),
+            skill: fields.read("skill_name_glob", skill)?,
+            stage,
+            addresses: self.addresses(inner(&egress, "to"), inner(&egress, "except"))?,
+            services: services(inner(&egress, "protocols"), inner(&egress, "ports"))?,
+            path: inner(&exec, "path").map(|paths| self.paths(paths)).transpose()?,
+            arguments: inner(&exec, "args_regex").map(|it| it.parse(Pattern::regex)).transpose()?,
+        })
+    }
+
+    fn addresses(
+        &mut self,
+        to: Option<Value<'_>>,
+        except: Option<Value<'_>>,
+    ) -> Result<AddressSet> {
+        let mut read = |list: Value<'_>| {
+            *self.addresses += list.items().len();
+            check_count(list, *self.addresses, limits::ADDRESSES, "addresses")?;
+            Ok(AddressSet::of_networks(list.each(|item| item.parse(parse_network))?))
+        };
+        let to = to.map_or(Ok(AddressSet::everything()), &mut read)?;
+        Ok(match except {
+            Some(except) => to.without(&read(except)?),
+            None => to,
+        })
+    }
+
+    /// The kernel sees real paths, so each entry brings along what it resolves to.
+    fn paths(&self, list: Value<'_>) -> Result<Pattern> {
+        let mut globs = Vec::new();
+        for entry in list.each(|item| item.parse(path_glob))? {
+            let (literal, rest) = if glob::is_literal(&entry) {
+                (entry.as_str(), "")
+            } else {
+                glob::split_literal_directory(&entry)
+            };
+            if !literal.is_empty() {
+                let real = self.host.resolve(literal).into_iter();
+                globs.extend(real.map(|real| glob::escape(real.trim_end_matches('/')) + rest));
+            }
+            globs.push(entry);
+        }
+        globs.sort_unstable();
+        globs.dedup();
+        Pattern::globs(globs).map_err(|fault| list.error(fault))
+    }
+}
+
+fn inner<'a>(block: &Option<Fields<'a>>, key: &str) -> Option<Value<'a>> {
+    block.as_ref()?.get(key)
+}
+
+fn stage(fields: &Fields<'_>) -> Result<Option<Stage>> {
+    let mut stage = fields.read("stage", |stage| stage.choice(Stage::NAMES, Stage::from_name))?;
+    for implied in [Stage::Egress, Stage::Exec] {
+        if let Some(block) = fields.get(implied.name())
+            && let Some(other) = stage.replace(implied).filter(|&other| other != implied)
+        {
+            return Err(block.error(format!(
+                "a rule has one stage, but this one is for both {other} and {implied}; write two rules"
+            )));
+        }
+    }
+    Ok(stage)
+}
+
+fn verdict(fields: &Fields<'_>, stage: Option<Stage>) -> Result<(RuleVerdict, Option<Cents>)> {
+    let value = fields.require("verdict")?;
+    let verdict = value.choice(RuleVerdict::NAMES, RuleVerdict::from_name)?;
+    match (verdict, fields.get("cap_cost_cents")) {
+        (RuleVerdict::CapCost, Some(cap)) => Ok((verdict, Some(cap.parse(str::parse)?))),
+        (RuleVerdict::CapCost, None) => Err(value.error("`cap_cost` needs `cap_cost_cents`")),
+        (_, Some(cap)) => Err(cap.error(format!(
+            "`cap_cost_cents` caps nothing under the verdict {verdict}; use `verdict: cap_cost`"
+        ))),
+        (RuleVerdict::Sanitize, _) if matches!(stage, None | Some(Stage::Egress | Stage::Exec)) => {
+            Err(value
+                .error("`sanitize` is for tool calls, and this rule applies to egress or exec"))
+        }
+        _ => Ok((verdict, None)),
+    }
+}
+
+fn rate(value: Value<'_>) -> Result<Cents> {
+    value.parse(|text| match text.parse()? {
+        rate if rate <= Cents::whole(limits::COST_CENTS) => Ok(rate),
+        rate => Err(format!("{rate} is more than the limit of {} cents", limits::COST_CENTS)),
+    })
+}
+
+fn services(protocols: Option<Value<'_>>, ports: Option<Value<'_>>) -> Result<AddressSet> {
+    let protocols = protocols
+        .map(|list| list.each(|item| item.choice(Protocol::NAMES, Protocol::from_name)))
+        .transpose()?
+        .unwrap_or_else(|| Protocol::ALL.to_vec());
+    let ports = ports.map(|list| list.each(|item| item.parse(port_range))).transpose()?;
+    let mut ranges = Vec::new();
+    for &protocol in Protocol::ALL.iter().filter(|protocol| protocols.contains(protocol)) {
+        let key = |port| Key::service(protocol as u8, port);
+        match &ports {
+            None => ranges.push(key(0)..=key(u16::MAX)),
+            Some(_) if protocol == Protocol::Icmp => {}
+            Some(ports) => ranges.extend(ports.iter().map(|it| key(*it.start())..=key(*it.end()))),
+        }
+    }
+    Ok(AddressSet::of_keys(ranges))
+}
+
+type Parsed<T> = std::result::Result<T, String>;
+
+fn port_range(text: &str) -> Parsed<RangeInclusive<u16>> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    match (first.trim().parse(), last.trim().parse()) {
+        (Ok(first @ 1..), Ok(last)) if first <= last => Ok(first..=last),
+        (Ok(1..), Ok(_)) => Err(format!("the port range {} ends before it starts", quoted(text))),
+        _ => Err(format!("{} is not a port from 1 to 65535, or a range of them", quoted(text))),
+    }
+}
+
+fn priority(text: &str) -> Parsed<i32> {
+    let priority = text.parse().ok().filter(|it| (-MAX_PRIORITY..=MAX_PRIORITY).contains(it));
+    priority.ok_or_else(|| format!("{} is not a whole number within ±{MAX_PRIORITY}", quoted(text)))
+}
+
+pub fn identifier(text: &str) -> Parsed<String> {
+    if text.trim().is_empty() { Err("it is empty".to_owned()) } else { Ok(text.to_owned()) }
+}
+
+fn skill_glob(text: &str) -> Parsed<String> {
+    Pattern::check_glob(text)?;
+    identifier(text)
+}
+
+fn path_glob(text: &str) -> Parsed<String> {
+    Pattern::check_glob(text)?;
+    if text.contains('/') && !text.starts_with(['/', '{']) && !text.starts_with("**") {
+        return Err(format!("{} is relative; start it with \"/\" or \"**/\"", quoted(text)));
+    }
+    if text.ends_with('/') {
+        return Err(format!("{} is a directory; add \"**\" for the files below it", quoted(text)));
+    }
+    identifier(text)
+}
+
+/// Runs of digits compare as numbers, so `rule-2` comes before `rule-10`.
+fn compare_ids(a: &str, b: &str) -> Ordering {
+    fn parts(id: &str) -> impl Iterator<Item = (u8, usize, &[u8])> {
+        id.as_bytes().chunk_by(|a, b| a.is_ascii_digit() && b.is_ascii_digit()).map(|part| {
+            let digits = &part[part.iter().take_while(|&&byte| byte == b'0').count()..];
+            if part[0].is_ascii_digit() { (b'0', digits.len(), digits) } else { (part[0], 0, part) }
+        })
+    }
+    parts(a).cmp(parts(b)).then_with(|| a.cmp(b))
+}

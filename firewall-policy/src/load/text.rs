@@ -1,0 +1,46 @@
+//! A file as an editor saved it, turned into plain text.
+
+use std::sync::Arc;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use super::Source;
+use crate::diagnostic::{Diagnostic, Place};
+
+pub struct File {
+    name: Arc<str>,
+    /// With `\n` alone as the line ending.
+    pub text: String,
+    line_starts: Vec<u32>,
+}
+
+impl File {
+    pub fn decode(source: &Source) -> Result<Self, Diagnostic> {
+        let bytes = &source.bytes[..];
+        let (encoding, bom) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+            // A policy starts with an ASCII character, which gives UTF-16 away.
+            [0, 1..=255, ..] => (UTF_16BE, 0),
+            [1..=255, 0, ..] => (UTF_16LE, 0),
+            _ => (UTF_8, 0),
+        });
+        let (text, is_malformed) = encoding.decode_without_bom_handling(&bytes[bom..]);
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        let line_ends = text.match_indices('\n').map(|(offset, _)| offset as u32 + 1);
+        let line_starts = std::iter::once(0).chain(line_ends).collect();
+        let file = Self { name: source.name.as_str().into(), text, line_starts };
+
+        match file.text.find(|c| c == '\0' || (is_malformed && c == char::REPLACEMENT_CHARACTER)) {
+            None => Ok(file),
+            Some(offset) => Err(file
+                .place(offset)
+                .says(format!("the file is not valid {} text; save it as UTF-8", encoding.name()))),
+        }
+    }
+
+    /// The column counts bytes.
+    pub fn place(&self, offset: usize) -> Place {
+        let line = self.line_starts.partition_point(|&start| start as usize <= offset);
+        let column = offset - self.line_starts[line - 1] as usize + 1;
+        Place { file: self.name.clone(), line, column }
+    }
+}

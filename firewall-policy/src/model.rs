@@ -1,0 +1,90 @@
+//! A loaded policy file. Values of these types have passed every check.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use firewall_common::verdict::{Mode, RuleVerdict, Stage};
+
+use crate::address::AddressSet;
+use crate::cents::Cents;
+use crate::diagnostic::Place;
+use crate::names::SkillName;
+use crate::pattern::Pattern;
+
+#[derive(Debug, Default)]
+pub struct Config {
+    pub observe_mode: bool,
+    /// `None` stands for the name servers in resolv.conf.
+    pub resolvers: Option<Vec<IpAddr>>,
+    pub policies: Vec<Policy>,
+    pub skills: BTreeMap<SkillName, Skill>,
+}
+
+#[derive(Debug)]
+pub struct Skill {
+    /// An index into [`Config::policies`].
+    pub policy: Option<usize>,
+    pub mode: Mode,
+    pub place: Place,
+}
+
+#[derive(Debug)]
+pub struct Policy {
+    pub name: String,
+    pub is_default: bool,
+    pub enabled: bool,
+    pub default_verdict: RuleVerdict,
+    pub shadow_mode: bool,
+    /// In the order in which they run.
+    pub rules: Vec<Rule>,
+    pub place: Place,
+}
+
+#[derive(Debug)]
+pub struct Rule {
+    pub id: String,
+    pub priority: i32,
+    pub label: Option<String>,
+    pub verdict: RuleVerdict,
+    pub per_action: Cents,
+    pub per_megabyte: Cents,
+    /// Set exactly if the verdict is `cap_cost`.
+    pub cap: Option<Cents>,
+    pub place: Place,
+    pub(crate) skill: Option<Pattern>,
+    /// `None` for a rule that applies to every stage.
+    pub(crate) stage: Option<Stage>,
+    pub(crate) addresses: AddressSet,
+    /// Protocols and ports, as [`Key::service`](firewall_common::destination::Key::service).
+    pub(crate) services: AddressSet,
+    pub(crate) path: Option<Pattern>,
+    pub(crate) arguments: Option<Pattern>,
+}
+
+impl Config {
+    /// The index of the policy that governs a skill: its own if enabled, else the enabled default.
+    pub fn policy_index(&self, skill: &SkillName) -> Option<usize> {
+        let own = self.skills.get(skill).and_then(|skill| skill.policy);
+        own.filter(|&index| self.policies[index].enabled)
+            .or_else(|| self.policies.iter().position(|policy| policy.is_default && policy.enabled))
+    }
+
+    pub fn policy_of(&self, skill: &SkillName) -> Option<&Policy> {
+        self.policy_index(skill).map(|index| &self.policies[index])
+    }
+
+    /// The mode that the file gives a skill. One that nobody registered is in quarantine.
+    pub fn mode_of(&self, skill: &SkillName) -> Mode {
+        self.skills.get(skill).map_or(Mode::Quarantine, |skill| skill.mode)
+    }
+}
+
+impl Rule {
+    pub(crate) fn applies_to(&self, stage: Stage) -> bool {
+        self.stage.is_none_or(|own| own == stage)
+    }
+
+    pub(crate) fn covers_skill(&self, skill: &SkillName) -> bool {
+        self.skill.as_ref().is_none_or(|glob| glob.matches(skill.as_str().as_bytes()))
+    }
+}

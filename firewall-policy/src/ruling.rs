@@ -1,0 +1,99 @@
+//! From the rule that matched to a verdict in words, for the evaluator and for kernel events alike.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use firewall_common::verdict::{Mode, RuleVerdict, Verdict, conclude};
+use serde::{Deserialize, Serialize};
+
+use crate::cents::Cents;
+use crate::model::{Policy, Rule};
+
+/// What is needed to explain a match. It outlives its policy: events name it by [`Self::tag`].
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Ruling {
+    /// `None` where no policy applies.
+    pub policy: Option<String>,
+    /// `None` for a policy's default.
+    pub rule: Option<String>,
+    pub label: Option<String>,
+    pub priority: Option<i32>,
+    pub verdict: RuleVerdict,
+    pub cap: Option<Cents>,
+    pub shadow: bool,
+    pub reads_arguments: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Decision {
+    pub verdict: Verdict,
+    pub policy: Option<String>,
+    /// `None` if the default, or the skill's mode, gave the verdict.
+    pub rule: Option<String>,
+    pub reason: String,
+}
+
+impl Ruling {
+    pub(crate) fn of(policy: &Policy, rule: Option<&Rule>) -> Self {
+        Self {
+            policy: Some(policy.name.clone()),
+            rule: rule.map(|rule| rule.id.clone()),
+            label: rule.and_then(|rule| rule.label.clone()),
+            priority: rule.map(|rule| rule.priority),
+            verdict: rule.map_or(policy.default_verdict, |rule| rule.verdict),
+            cap: rule.and_then(|rule| rule.cap),
+            shadow: policy.shadow_mode,
+            reads_arguments: rule.is_some_and(|rule| rule.arguments.is_some()),
+        }
+    }
+
+    pub fn unpoliced() -> Self {
+        Self {
+            policy: None,
+            rule: None,
+            label: None,
+            priority: None,
+            verdict: RuleVerdict::Allow,
+            cap: None,
+            shadow: false,
+            reads_arguments: false,
+        }
+    }
+
+    pub(crate) fn tag(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.hash(&mut hasher);
+        hasher.finish()
+    }
+
+    pub fn decide(&self, over_cap: bool, mode: Mode) -> Decision {
+        let verdict = conclude(self.verdict, over_cap, self.shadow, mode);
+        let by_policy = conclude(self.verdict, over_cap, self.shadow, Mode::Allow);
+        let (rule, reason) = if mode == Mode::Block {
+            (None, "the skill is blocked".to_owned())
+        } else if verdict != by_policy {
+            (None, "the skill is in quarantine".to_owned())
+        } else {
+            (self.rule.clone(), self.reason(over_cap))
+        };
+        Decision { verdict, policy: self.policy.clone(), rule, reason }
+    }
+
+    fn reason(&self, over_cap: bool) -> String {
+        let cap = self.cap.filter(|_| over_cap);
+        let reason = match (&self.policy, &self.rule, &self.label, cap) {
+            (None, ..) => "coverage gap: no policy applies to this skill".to_owned(),
+            (_, None, ..) => format!("no rule matched; the default is {}", self.verdict),
+            (.., Some(label), Some(cap)) => format!("{label}: over the cost cap of {cap} cents"),
+            (.., None, Some(cap)) => format!("over the cost cap of {cap} cents"),
+            (.., Some(label), None) => label.clone(),
+            (_, Some(id), None, None) => format!("rule {id} matched"),
+        };
+        match self.verdict.resolve(over_cap) {
+            Verdict::Deny if self.shadow => format!("[shadow] would deny: {reason}"),
+            Verdict::PendingApproval if self.shadow => {
+                format!("[shadow] would hold for approval: {reason}")
+            }
+            _ => reason,
+        }
+    }
+}
