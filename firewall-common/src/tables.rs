@@ -152,7 +152,14 @@ pub trait Image {
         self.element::<Binding>(0, slot).filter(|binding| binding.bound != 0)
     }
 
-    /// The rules that `key` satisfies, by binary search.
+    /// Returns `value`, and keeps the compiler from reasoning about it.
+    #[inline(always)]
+    fn opaque(value: u64) -> u64 {
+        value
+    }
+
+    /// The rules that `key` satisfies, by binary search. It compares without a branch: the
+    /// verifier would follow both sides of each, through every step.
     #[inline(always)]
     fn search(&self, ranges: &Ranges, key: Key) -> Option<&RuleSet> {
         let (mut index, mut len) = (0_u32, ranges.len);
@@ -161,11 +168,9 @@ pub trait Image {
             if half == 0 {
                 break;
             }
-            let middle = index.wrapping_add(half);
-            let start: &Key = self.element(ranges.keys, middle)?;
-            if start.high < key.high || (start.high == key.high && start.low <= key.low) {
-                index = middle;
-            }
+            let start: &Key = self.element(ranges.keys, index.wrapping_add(half))?;
+            let is_below = borrow(key.high, start.high, borrow(key.low, start.low, 0));
+            index = index.wrapping_add(half & (Self::opaque(is_below) as u32).wrapping_sub(1));
             len -= half;
         }
         self.get(*self.element(ranges.sets, index)?)
@@ -207,6 +212,12 @@ pub trait Image {
         }
         self.get((state & !ACCEPTING).wrapping_add(ROW_AT_END)).copied()
     }
+}
+
+/// 1 if `a - b - borrowed` is below zero, else 0.
+#[inline(always)]
+const fn borrow(a: u64, b: u64, borrowed: u64) -> u64 {
+    (!a & b | !(a ^ b) & a.wrapping_sub(b).wrapping_sub(borrowed)) >> 63
 }
 
 /// The lowest bit of a rule set that is given word by word.

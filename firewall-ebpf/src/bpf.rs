@@ -113,8 +113,8 @@ pub fn clamp(mut value: u64, max: usize) -> u64 {
 /// Hides from the compiler what it knows of a value, so that a mask applied next is kept.
 #[inline(always)]
 pub fn opaque(mut value: u64) -> u64 {
-    // SAFETY: emits no instruction.
-    unsafe { asm!("/* {0} */", inout(reg) value, options(nomem, nostack)) };
+    // SAFETY: changes nothing. It is not empty, as the kernel refuses two source lines at one place.
+    unsafe { asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
     value
 }
 

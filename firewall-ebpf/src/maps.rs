@@ -80,4 +80,9 @@ impl Image for Tables {
     fn get<T: Pod>(&self, offset: u32) -> Option<&T> {
         self.record(offset)
     }
+
+    #[inline(always)]
+    fn opaque(value: u64) -> u64 {
+        bpf::opaque(value)
+    }
 }

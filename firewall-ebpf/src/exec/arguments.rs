@@ -9,12 +9,21 @@ use crate::bpf::{self, Space, offset, peek};
 /// One argument has at most 128 KiB, which is this many windows and a bit.
 const MAX_WINDOWS: u32 = 34;
 
-/// What a file's argument rules are run on.
+/// What a file's argument rules are run on. Zeros separate the arguments; the automata read them
+/// as spaces. It is no enum, as the verifier refuses the copying of a variant's unset fields.
 #[derive(Clone, Copy)]
-pub enum Arguments {
-    /// An address and a length. Zeros separate the arguments; the automata read them as spaces.
-    Text(u64, u64),
-    Unknown,
+pub struct Arguments {
+    pub address: u64,
+    pub len: u64,
+}
+
+impl Arguments {
+    pub const UNKNOWN: Self = Self { address: 0, len: u64::MAX };
+
+    #[inline(always)]
+    pub fn is_unknown(self) -> bool {
+        self.len == Self::UNKNOWN.len
+    }
 }
 
 /// The start and the end of all arguments.
@@ -54,7 +63,7 @@ impl Cursor {
         let after_first = self.at;
         let second = self.skip_script_name();
         if first == second {
-            return Arguments::Unknown;
+            return Arguments::UNKNOWN;
         }
         if first {
             self.at = after_first;
@@ -64,7 +73,7 @@ impl Cursor {
 
     #[inline(always)]
     fn rest(&self) -> Arguments {
-        Arguments::Text(self.at, self.end.saturating_sub(self.at + 1))
+        Arguments { address: self.at, len: self.end.saturating_sub(self.at + 1) }
     }
 
     /// Skips an argument, and tells whether it was the script's name.

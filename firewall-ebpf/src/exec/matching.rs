@@ -44,11 +44,11 @@ impl Scratch {
             Hook::Lsm => self.assume_arguments(),
             Hook::Kill => {
                 let arguments = self.cursor.of_program()?;
-                self.match_arguments(run, &if is_loader { Arguments::Unknown } else { arguments });
+                self.match_arguments(run, &if is_loader { Arguments::UNKNOWN } else { arguments });
             }
         }
 
-        let mut arguments = Arguments::Unknown;
+        let mut arguments = Arguments::UNKNOWN;
         let mut script = 0;
         match self.search.find(binprm) {
             Script::None => return (self.scan.failed == 0).then_some(()),
@@ -116,13 +116,17 @@ impl Scratch {
             self.scan.failed = 1;
             return;
         };
-        match *arguments {
-            Arguments::Unknown => fill(&mut self.scan.found, |n, _| any[n] | restrictive[n]),
-            Arguments::Text(address, len) => {
-                fill(&mut self.scan.wanted, |n, _| self.sets.by_path[n]);
-                fill(&mut self.scan.found, |n, _| any[n]);
-                self.scan.run(tables, &policy.arguments, Space::User, (address, len));
-            }
+        if arguments.is_unknown() {
+            fill(&mut self.scan.found, |n, _| any[n] | restrictive[n]);
+        } else {
+            fill(&mut self.scan.wanted, |n, _| self.sets.by_path[n]);
+            fill(&mut self.scan.found, |n, _| any[n]);
+            self.scan.run(
+                tables,
+                &policy.arguments,
+                Space::User,
+                (arguments.address, arguments.len),
+            );
         }
         fill(&mut self.sets.matched, |n, had| had | self.sets.by_path[n] & self.scan.found[n]);
     }

@@ -30,7 +30,8 @@ pub struct Search {
 impl Search {
     #[inline(always)]
     pub fn find(&mut self, binprm: u64) -> Script {
-        if peek::<u64>(binprm + offset!(binprm_name)) == peek(binprm + offset!(binprm_interpreter)) {
+        if peek::<u64>(binprm + offset!(binprm_name)) == peek(binprm + offset!(binprm_interpreter))
+        {
             return Script::None;
         }
         // Every exec installs new credentials, so only files of this exec share the interpreter's.

@@ -8,6 +8,7 @@ use firewall_common::event::{EgressEvent, Fault};
 use firewall_common::state::{Flow, FlowState};
 
 use super::address::{self, Family};
+use super::judge::{Usage, judge};
 use crate::run::{self, Run};
 
 #[cgroup_sock_addr(connect4)]
@@ -34,13 +35,15 @@ fn connect(context: &SockAddrContext, family: Family) -> bool {
         return true;
     }
     let epoch = run::epoch();
-    super::judge(&mut event, |rule, event| {
+    let outcome = judge(&mut event, Usage::ONE_ACTION);
+    if outcome.passes() {
         flow.actor = event.header.actor;
         flow.peer = event.to;
-        flow.free_at_epoch = if super::is_free(rule) { epoch } else { 0 };
-        flow.warned = super::rules_object(rule, event).into();
+        flow.free_at_epoch = if outcome.is_free() { epoch } else { 0 };
+        flow.warned = outcome.rules_object().into();
         flow.state = FlowState::Open as u8;
-    })
+    }
+    outcome.passes()
 }
 
 /// Connecting a datagram socket sends nothing, and `getaddrinfo` does it to every address just to

@@ -4,6 +4,7 @@ mod address;
 mod connect;
 mod create;
 mod header;
+mod judge;
 mod packet;
 mod sendmsg;
 
@@ -12,11 +13,10 @@ use aya_ebpf::helpers::generated as helper;
 use bytemuck::Zeroable;
 use firewall_common::event::{EgressEvent, Fault};
 use firewall_common::state::Flow;
-use firewall_common::tables::{Image, Rule};
-use firewall_common::verdict::{RuleVerdict, Stage};
+use firewall_common::verdict::Stage;
 
 use crate::maps::{self, FLOWS};
-use crate::run::{self, Payment, Run};
+use crate::run::{self, Run};
 use crate::{bpf, report};
 
 const IPPROTO_ICMP: u32 = 1;
@@ -71,40 +71,4 @@ fn refuse(run: Option<&Run>, event: &mut EgressEvent, fault: Fault) -> bool {
     report::fail(&mut event.header, fault);
     send(run, event);
     false
-}
-
-#[inline(never)]
-fn rule_for<'a>(run: &'a Run, event: &EgressEvent) -> Option<&'a Rule> {
-    run.tables.egress_rule(run.binding, &event.to)
-}
-
-/// Whether the packets of a flow under this rule need no attention.
-#[inline(always)]
-fn is_free(rule: &Rule) -> bool {
-    rule.per_megabyte == 0 && rule.verdict != RuleVerdict::CapCost as u8
-}
-
-/// Whether the rules stop an action, which then passes only in shadow mode.
-#[inline(always)]
-fn rules_object(rule: &Rule, event: &EgressEvent) -> bool {
-    !RuleVerdict::from_byte(rule.verdict).resolve(event.header.over_cap != 0).passes()
-}
-
-/// Judges, charges and reports a connection or a datagram. Calls `passed` if it passes.
-#[inline(always)]
-fn judge(event: &mut EgressEvent, passed: impl FnOnce(&Rule, &EgressEvent)) -> bool {
-    let Some(run) = Run::find(event.header.actor.cgroup) else {
-        return refuse(None, event, Fault::UnknownRun);
-    };
-    let Some(rule) = rule_for(&run, event) else {
-        return refuse(Some(&run), event, Fault::Internal);
-    };
-    let passes = run.settle(rule, rule.per_action, Payment::Charge, &mut event.header);
-    if !passes || rule.unlogged == 0 {
-        send(Some(&run), event);
-    }
-    if passes {
-        passed(rule, event);
-    }
-    passes
 }

@@ -7,13 +7,14 @@ use aya_ebpf::programs::SkBuffContext;
 use firewall_common::destination::Protocol;
 use firewall_common::event::{EgressEvent, Fault};
 use firewall_common::state::{Flow, FlowState};
-use firewall_common::verdict::{Mode, RuleVerdict, Verdict};
+use firewall_common::verdict::{Mode, Verdict};
 
 use super::header::{Direction, Packet};
+use super::judge::{Usage, judge};
 use super::{address, refuse};
 use crate::bpf::load;
 use crate::report;
-use crate::run::{self, Payment, Run};
+use crate::run::{self, Run};
 
 #[cgroup_skb(egress)]
 pub fn egress(context: SkBuffContext) -> i32 {
@@ -85,7 +86,7 @@ fn filter(context: &SkBuffContext, direction: Direction) -> Option<bool> {
     } else {
         // SAFETY: as above.
         let segments = load(unsafe { &(*skb).gso_segs });
-        judge(&run, flow, &mut event, Transfer { direction, bytes: packet.payload, segments, epoch })
+        carry(flow, &mut event, Transfer { direction, bytes: packet.payload, segments, epoch })
     };
     Some(passes || is_farewell)
 }
@@ -118,7 +119,7 @@ struct Transfer {
 }
 
 #[inline(always)]
-fn judge(run: &Run, flow: &mut Flow, event: &mut EgressEvent, transfer: Transfer) -> bool {
+fn carry(flow: &mut Flow, event: &mut EgressEvent, transfer: Transfer) -> bool {
     let protocol = Protocol::from_byte(event.to.protocol);
     let state = FlowState::from_byte(load(&flow.state));
     let is_to_peer = flow.roaming == 0 || flow.peer.is(&event.to);
@@ -137,34 +138,29 @@ fn judge(run: &Run, flow: &mut Flow, event: &mut EgressEvent, transfer: Transfer
     if is_action {
         event.header.actor = report::current_actor(flow.actor.cgroup);
     }
-    let Some(rule) = super::rule_for(run, event) else {
-        return refuse(Some(run), event, Fault::Internal);
-    };
-    if role == Role::Vetted && RuleVerdict::from_byte(rule.verdict).is_restrictive() {
-        return !run.is_blocked();
-    }
-
-    let mut actions = u64::from(is_action);
+    let mut actions = u32::from(is_action);
     if role != Role::Connection && transfer.direction == Direction::Out {
-        actions += u64::from(transfer.segments.saturating_sub(1));
+        actions += transfer.segments.saturating_sub(1);
     }
-    let cost = rule.transfer_cost(transfer.bytes).saturating_add(rule.per_action * actions);
-    let passes = run.settle(rule, cost, Payment::Charge, &mut event.header);
-    let is_news = super::rules_object(rule, event) && flow.warned == 0;
-    if !passes || is_news || (is_action && rule.unlogged == 0) {
-        event.header.mid_flow = (role == Role::Connection && !is_action).into();
-        super::send(Some(run), event);
-    }
-    if is_news {
+    event.header.mid_flow = (role == Role::Connection && !is_action).into();
+    let usage = Usage {
+        bytes: transfer.bytes,
+        actions,
+        is_action: is_action.into(),
+        is_warned: flow.warned,
+        is_vetted: (role == Role::Vetted).into(),
+    };
+    let outcome = judge(event, usage);
+    if outcome.rules_object() {
         flow.warned = 1;
     }
 
-    match (role, passes) {
+    match (role, outcome.passes()) {
         (Role::Connection, true) => {
             if is_action {
                 flow.state = FlowState::Open as u8;
             }
-            if super::is_free(rule) {
+            if outcome.is_free() {
                 flow.free_at_epoch = transfer.epoch;
             }
         }
@@ -172,5 +168,5 @@ fn judge(run: &Run, flow: &mut Flow, event: &mut EgressEvent, transfer: Transfer
         (Role::Unvetted, true) => flow.unpaid = 0,
         _ => {}
     }
-    passes
+    outcome.passes()
 }

@@ -6,6 +6,7 @@ use firewall_common::event::Fault;
 use firewall_common::state::FlowState;
 
 use super::address::{self, Family};
+use super::judge::{Usage, judge};
 use crate::run::Run;
 
 #[cgroup_sock_addr(sendmsg4)]
@@ -35,5 +36,5 @@ fn sendmsg(context: &SockAddrContext, family: Family) -> bool {
     } else {
         flow.roaming = 1;
     }
-    super::judge(&mut event, |_, _| {})
+    judge(&mut event, Usage::ONE_ACTION).passes()
 }
