@@ -35,6 +35,16 @@ pub fn parse_network(text: &str) -> Result<IpNet, String> {
     Err(format!("{} {fault}", quoted(text)))
 }
 
+/// Reads a port, or a range such as `8000-8100`.
+pub fn parse_ports(text: &str) -> Result<RangeInclusive<u16>, String> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    match (first.trim().parse(), last.trim().parse()) {
+        (Ok(first @ 1..), Ok(last)) if first <= last => Ok(first..=last),
+        (Ok(1..), Ok(_)) => Err(format!("the port range {} ends before it starts", quoted(text))),
+        _ => Err(format!("{} is not a port from 1 to 65535, or a range of them", quoted(text))),
+    }
+}
+
 /// Sorted ranges that neither overlap nor touch.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AddressSet(Vec<(u128, u128)>);

@@ -23,7 +23,7 @@ mod redact;
 mod remedy;
 mod ruling;
 
-pub use address::{AddressSet, parse_network};
+pub use address::{AddressSet, parse_network, parse_ports};
 pub use cents::Cents;
 pub use compile::{Directory, Tables};
 pub use diagnostic::{Diagnostic, Place};

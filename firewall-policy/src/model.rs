@@ -73,6 +73,16 @@ impl Config {
         self.policy_index(skill).map(|index| &self.policies[index])
     }
 
+    /// Lists a skill with the defaults, unless it is listed.
+    pub fn register(&mut self, skill: &SkillName) {
+        let place = Place::start_of("the command line");
+        self.skills.entry(skill.clone()).or_insert(Skill {
+            policy: None,
+            mode: Mode::Allow,
+            place,
+        });
+    }
+
     /// The mode that the file gives a skill. One that nobody registered is in quarantine.
     pub fn mode_of(&self, skill: &SkillName) -> Mode {
         self.skills.get(skill).map_or(Mode::Quarantine, |skill| skill.mode)

@@ -2,7 +2,6 @@
 
 use std::cmp::Ordering;
 use std::collections::HashMap;
-use std::ops::RangeInclusive;
 
 use firewall_common::destination::{Key, Protocol};
 use firewall_common::verdict::{RuleVerdict, Stage};
@@ -10,7 +9,7 @@ use firewall_common::verdict::{RuleVerdict, Stage};
 use super::Host;
 use super::document::{check_count, describe};
 use super::fields::{Fields, Result, Value};
-use crate::address::{AddressSet, parse_network};
+use crate::address::{AddressSet, parse_network, parse_ports};
 use crate::cents::Cents;
 use crate::model::Rule;
 use crate::pattern::Pattern;
@@ -179,7 +178,7 @@ fn services(protocols: Option<Value<'_>>, ports: Option<Value<'_>>) -> Result<Ad
         .map(|list| list.each(|item| item.choice(Protocol::NAMES, Protocol::from_name)))
         .transpose()?
         .unwrap_or_else(|| Protocol::ALL.to_vec());
-    let ports = ports.map(|list| list.each(|item| item.parse(port_range))).transpose()?;
+    let ports = ports.map(|list| list.each(|item| item.parse(parse_ports))).transpose()?;
     let mut ranges = Vec::new();
     for &protocol in Protocol::ALL.iter().filter(|protocol| protocols.contains(protocol)) {
         let key = |port| Key::service(protocol as u8, port);
@@ -193,15 +192,6 @@ fn services(protocols: Option<Value<'_>>, ports: Option<Value<'_>>) -> Result<Ad
 }
 
 type Parsed<T> = std::result::Result<T, String>;
-
-fn port_range(text: &str) -> Parsed<RangeInclusive<u16>> {
-    let (first, last) = text.split_once('-').unwrap_or((text, text));
-    match (first.trim().parse(), last.trim().parse()) {
-        (Ok(first @ 1..), Ok(last)) if first <= last => Ok(first..=last),
-        (Ok(1..), Ok(_)) => Err(format!("the port range {} ends before it starts", quoted(text))),
-        _ => Err(format!("{} is not a port from 1 to 65535, or a range of them", quoted(text))),
-    }
-}
 
 fn priority(text: &str) -> Parsed<i32> {
     let priority = text.parse().ok().filter(|it| (-MAX_PRIORITY..=MAX_PRIORITY).contains(it));

@@ -1,0 +1,164 @@
+//! `skillwall agent` and `skillwall detach`.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::level_filters::LevelFilter;
+
+use crate::control::{ControlSocket, server};
+use crate::kernel::{self, BackendChoice, Places};
+use crate::service::{Service, Setup};
+use crate::store::Store;
+use crate::{http, output, policy_files};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A policy file, or a directory of them
+    #[arg(long, value_name = "FILE|DIR")]
+    policy: PathBuf,
+
+    #[command(flatten)]
+    directories: Directories,
+
+    /// Where to serve /healthz, /readyz and /metrics
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9477")]
+    listen: String,
+
+    /// How a denied program is stopped: lsm refuses it with EPERM, kill ends it before its first instruction
+    #[arg(long, value_name = "BACKEND", default_value = "auto", ignore_case = true)]
+    exec_backend: BackendChoice,
+
+    /// The group whose members may launch skills [default: skillwall, if it exists]
+    #[arg(long, value_name = "GROUP")]
+    launch_group: Option<String>,
+
+    /// How many events the history keeps
+    #[arg(long, value_name = "N", default_value_t = 1_000_000)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    max_events: u32,
+
+    /// The least level that is logged, from error to trace; --json makes each line an object
+    #[arg(long, value_name = "LEVEL", env = "SKILLWALL_LOG", default_value = "info")]
+    log_level: LevelFilter,
+}
+
+#[derive(clap::Args)]
+pub struct Directories {
+    /// Where events, runs and modes are stored
+    #[arg(long, value_name = "DIR", default_value = "/var/lib/skillwall")]
+    state_dir: PathBuf,
+
+    /// The cgroup under which runs live; a relative path is under the cgroup2 mount
+    #[arg(long, value_name = "DIR", default_value = "skillwall")]
+    cgroup_root: PathBuf,
+
+    /// Where maps and links are pinned; a relative path is under /sys/fs/bpf
+    #[arg(long, value_name = "DIR", default_value = "skillwall")]
+    pin_dir: PathBuf,
+}
+
+impl Directories {
+    fn places(&self) -> Result<Places> {
+        ensure!(rustix::process::geteuid().is_root(), "this command needs root; use sudo");
+        Places::resolve(self.cgroup_root.clone(), self.pin_dir.clone())
+    }
+}
+
+pub fn run(options: Options, socket: &Path, json: bool) -> Result<()> {
+    let log =
+        tracing_subscriber::fmt().with_max_level(options.log_level).with_writer(std::io::stderr);
+    // A log that nobody reads any more is no reason to stop.
+    let log = log.log_internal_errors(false);
+    if json {
+        log.json().flatten_event(true).init()
+    } else {
+        log.with_target(false).init()
+    }
+    rustix::process::umask(0o022.into());
+    // Each live launch holds a connection.
+    let most = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let served = runtime.block_on(serve(options, socket));
+    runtime.shutdown_background();
+    served
+}
+
+async fn serve(options: Options, socket: &Path) -> Result<()> {
+    // First, so that a SIGHUP during the start is a reload and not the end.
+    let mut hangup = signal(SignalKind::hangup())?;
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+
+    // All that can be wrong with the flags shows before the kernel is touched.
+    let policy = policy_files::load(&options.policy)?;
+    let places = options.directories.places()?;
+    let store = Store::open(&options.directories.state_dir, options.max_events)?;
+    let group = ControlSocket::prepare(socket, options.launch_group.as_deref())?;
+    let web = TcpListener::bind(&options.listen).await;
+    let web = web.with_context(|| format!("cannot listen on {}", options.listen))?;
+    let listen = web.local_addr()?;
+
+    let setup = Setup {
+        places,
+        exec_backend: options.exec_backend,
+        policy_path: Some(options.policy),
+        listen: Some(listen),
+    };
+    let service = Service::start(setup, policy, store).await?;
+    let control = ControlSocket::bind(socket, group)?;
+    announce(&service, socket, listen).await;
+
+    let reload = async {
+        while hangup.recv().await.is_some() {
+            // It logs its own result.
+            let _ = service.reload().await;
+        }
+    };
+    tokio::select! {
+        () = server::serve(&control, service.clone()) => {}
+        served = http::serve(web, service.clone()) => served?,
+        () = reload => {}
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    drop(control);
+    service.stop().await;
+    tracing::info!("stopped; enforcement stays in place until `skillwall detach`");
+    Ok(())
+}
+
+async fn announce(service: &std::sync::Arc<Service>, socket: &Path, listen: SocketAddr) {
+    let status = service.status().await;
+    tracing::info!(
+        socket = %socket.display(),
+        %listen,
+        exec_backend = status.exec_backend.name(),
+        generation = status.generation,
+        adopted_runs = status.runs_active,
+        "enforcing"
+    );
+}
+
+pub fn detach(directories: &Directories, json: bool) -> Result<()> {
+    let places = directories.places()?;
+    let detached = kernel::detach(&places)?;
+    if detached.has_processes {
+        let root = places.cgroup_root.display();
+        output::note(&format!("warning: the processes left in {root} are no longer governed"));
+    }
+    if json {
+        output::json(&serde_json::json!({
+            "detached": detached.was_attached,
+            "processes_left": detached.has_processes,
+        }))
+    } else if detached.was_attached {
+        output::line("detached; nothing is enforced now")
+    } else {
+        output::line(&format!("nothing is pinned in {}", places.pin_dir.display()))
+    }
+}

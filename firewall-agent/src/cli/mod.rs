@@ -1,0 +1,87 @@
+//! The command line. Its doc comments are the help text, and the source of `docs/commands.md`.
+
+mod agent;
+mod check;
+mod destination;
+mod doctor;
+mod dry_run;
+mod query;
+#[cfg(test)]
+mod reference;
+mod run;
+
+use std::io::ErrorKind;
+use std::path::PathBuf;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Parser, Subcommand};
+
+use crate::{exit, output};
+
+/// An egress and exec firewall for the skills, MCP servers and plugins of AI agents
+#[derive(Parser)]
+#[command(name = "skillwall", version)]
+struct Cli {
+    /// The agent's control socket
+    #[arg(long, global = true, value_name = "PATH", env = "SKILLWALL_SOCKET")]
+    #[arg(default_value = "/run/skillwall/control.sock")]
+    socket: PathBuf,
+
+    /// Print JSON; a list is one object a line
+    #[arg(long, global = true)]
+    json: bool,
+
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Enforce a policy, and serve launches, events and metrics
+    Agent(agent::Options),
+    /// Run a command as a skill, under policy
+    Run(run::Options),
+    /// Check a policy for errors and likely mistakes
+    Check(check::Options),
+    /// Show the verdict that a policy gives an action, without doing it
+    Test(dry_run::Options),
+    /// Say what this host can enforce, and how to mend what it cannot
+    Doctor,
+    /// Remove the enforcement that a stopped agent left in place
+    Detach(agent::Directories),
+    #[command(flatten)]
+    Query(query::Query),
+}
+
+/// Returns the exit code.
+pub fn main() -> u8 {
+    let Cli { socket, json, command } = Cli::parse();
+    let on_error = if matches!(command, Command::Run(_)) { exit::FAILED } else { 1 };
+    let result = match command {
+        Command::Agent(options) => agent::run(options, &socket, json).map(|()| 0),
+        Command::Run(options) => run::run(options, socket),
+        Command::Check(options) => check::run(&options, json),
+        Command::Test(options) => dry_run::run(&options, json).map(|()| 0),
+        Command::Doctor => doctor::run(&socket, json),
+        Command::Detach(directories) => agent::detach(&directories, json).map(|()| 0),
+        Command::Query(query) => query::run(query, &socket, json),
+    };
+    result.unwrap_or_else(|error| {
+        // As in `skillwall events | head`.
+        let is_unread = error
+            .downcast_ref()
+            .is_some_and(|it: &std::io::Error| it.kind() == ErrorKind::BrokenPipe);
+        if !is_unread {
+            output::note(&format!("{error:#}"));
+        }
+        on_error
+    })
+}
+
+/// One of `names`, which the help lists.
+fn one_of<T: Clone + Send + Sync + 'static>(
+    names: &'static [&str],
+    from_name: fn(&str) -> Option<T>,
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(names).try_map(move |name| from_name(&name).ok_or("unknown name"))
+}

@@ -1,0 +1,102 @@
+//! `skillwall run`: from flags to a launch.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use firewall_policy::{Loaded, RunId, SessionId, SkillName, Source};
+use serde_json::json;
+
+use super::destination::Allowed;
+use crate::launch::{self, Agent};
+use crate::service::LaunchRequest;
+use crate::{output, policy_files};
+
+/// The skill of a command that names none.
+const ADHOC: &str = "adhoc";
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The skill whose policy and mode apply [default with --policy or --allow: adhoc]
+    #[arg(long, value_name = "NAME")]
+    skill: Option<SkillName>,
+
+    /// Enforce this policy with an agent of the run's own; needs root
+    #[arg(long, value_name = "FILE|DIR")]
+    policy: Option<PathBuf>,
+
+    /// Allow every program, and only these addresses or CIDR blocks; needs root
+    #[arg(long, value_name = "DEST[:PORT]", conflicts_with = "policy", num_args = 1..)]
+    allow: Vec<Allowed>,
+
+    /// Launches with the same id share one run's spend [default: a new one]
+    #[arg(long, value_name = "ID")]
+    run_id: Option<RunId>,
+
+    /// A label of your own for the run's events
+    #[arg(long, value_name = "ID")]
+    session: Option<SessionId>,
+
+    /// The name or uid that root drops to [default: the sudo caller, else nobody]
+    #[arg(long, value_name = "USER")]
+    user: Option<String>,
+
+    /// The command and its arguments
+    #[arg(required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
+}
+
+pub fn run(options: Options, socket: PathBuf) -> Result<u8> {
+    let is_named = options.skill.is_some();
+    let skill = options.skill.map_or_else(|| ADHOC.parse(), Ok).map_err(anyhow::Error::msg)?;
+    let agent = if let Some(path) = &options.policy {
+        Agent::Embedded { policy: from_file(path, &skill, is_named)?.into(), is_from_flags: false }
+    } else if !options.allow.is_empty() {
+        Agent::Embedded { policy: from_flags(&options.allow, &skill)?.into(), is_from_flags: true }
+    } else {
+        anyhow::ensure!(
+            is_named,
+            "name the skill with --skill, or pass --policy or --allow; nothing was run"
+        );
+        Agent::Running { socket }
+    };
+    let request = LaunchRequest { skill, run: options.run_id, session: options.session };
+    launch::run(agent, request, options.user.as_deref(), &options.command)
+}
+
+fn from_file(path: &Path, skill: &SkillName, is_named: bool) -> Result<Loaded> {
+    let mut loaded = policy_files::load(path)?;
+    if !is_named {
+        loaded.config.register(skill);
+        anyhow::ensure!(
+            loaded.config.policy_of(skill).is_some(),
+            "{} has no enabled default policy, so nothing would be enforced; pass --skill",
+            path.display()
+        );
+    }
+    for warning in loaded.warnings.drain(..) {
+        output::note(&format!("warning: {warning}"));
+    }
+    Ok(loaded)
+}
+
+fn from_flags(allowed: &[Allowed], skill: &SkillName) -> Result<Loaded> {
+    let mut rules = vec![json!({ "id": "any-program", "stage": "exec", "verdict": "allow" })];
+    for (index, Allowed { written, network, ports }) in allowed.iter().enumerate() {
+        let mut egress = json!({ "to": network });
+        if let Some(ports) = ports {
+            egress["ports"] = json!(ports);
+        }
+        let (id, label) = (format!("allow-{}", index + 1), format!("--allow {written}"));
+        rules.push(json!({ "id": id, "label": label, "egress": egress, "verdict": "allow" }));
+    }
+    let document = json!({
+        "version": 1,
+        "policies": [{ "name": "allow", "is_default": true, "default_verdict": "deny", "rules": rules }],
+        "skills": [{ "name": skill }],
+    });
+    policy_files::parse(&[Source {
+        name: "--allow".to_owned(),
+        bytes: document.to_string().into(),
+    }])
+}

@@ -1,0 +1,72 @@
+//! The control socket: lines of JSON, some with file descriptors attached.
+
+mod client;
+pub mod server;
+mod socket;
+mod wire;
+
+use firewall_policy::{Cents, Mode, RunId, SkillName, Verdict};
+use serde::{Deserialize, Serialize};
+
+pub use self::client::Client;
+pub use self::socket::{ControlSocket, DEFAULT_GROUP};
+use crate::records::{Denial, Event, EventFilter, Reloaded, RunView, SkillView, Status};
+use crate::service::LaunchRequest;
+
+/// A wrapper can outlive its agent, so every later agent must understand this version.
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Envelope<R> {
+    version: u32,
+    request: R,
+}
+
+/// A connection carries one request, or the three steps of one launch.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    Launch(LaunchRequest),
+    /// With the pidfd of the wrapper's child, which waits for the reply.
+    Start,
+    Finish {
+        exit_code: u8,
+    },
+    /// In place of the first two steps, on a new connection.
+    Resume {
+        launch: u64,
+    },
+    Status,
+    Reload,
+    Events {
+        filter: EventFilter,
+        follow: bool,
+    },
+    Runs,
+    Skills,
+    Skill(SkillName),
+    SetMode(SkillName, Mode),
+    Spend(RunId, Cents),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reply {
+    /// With descriptors for the cgroup's directory and for its `cgroup.kill`.
+    Opened {
+        launch: u64,
+        run: RunId,
+        cgroup: String,
+    },
+    Denial(Box<Denial>),
+    /// With the verdict on the launched command, if it got as far as one.
+    Finished(Option<Verdict>),
+    Status(Box<Status>),
+    Reloaded(Reloaded),
+    Event(Box<Event>),
+    Run(RunView),
+    Skill(SkillView),
+    /// Ends a list, or confirms a step.
+    Done,
+    Error(String),
+}

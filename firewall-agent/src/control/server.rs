@@ -1,0 +1,180 @@
+//! The agent's end of the control socket: who may ask what, and the answers.
+
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use procfs::process::Process;
+use tokio::io::Interest;
+use tokio::net::UnixStream;
+
+use super::wire::{self, Inbox};
+use super::{ControlSocket, Envelope, Reply, Request, VERSION};
+use crate::kernel::{self, process};
+use crate::records::{EventFilter, path_text};
+use crate::service::{Caller, Denials, LaunchRequest, Service};
+
+const MAX_REQUEST_BYTES: usize = 4096;
+/// For a request that is due.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub async fn serve(socket: &ControlSocket, service: Arc<Service>) {
+    loop {
+        match socket.listener.accept().await {
+            Ok((stream, _)) => drop(tokio::spawn(converse(stream, service.clone()))),
+            Err(error) => {
+                tracing::error!("cannot accept a control connection: {error}");
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+        }
+    }
+}
+
+pub async fn converse(stream: UnixStream, service: Arc<Service>) {
+    let mut connection = Connection { stream, inbox: Inbox::new(MAX_REQUEST_BYTES), service };
+    if let Err(error) = connection.answer().await {
+        let _ = connection.send([Reply::Error(format!("{error:#}"))], &[]).await;
+    }
+}
+
+/// A process inside a run gets nothing, whatever its uid.
+fn identify(stream: &UnixStream) -> Result<Caller> {
+    let look_up = || {
+        let credentials = stream.peer_cred()?;
+        let pid =
+            credentials.pid().filter(|&pid| pid > 0).context("it is in another PID namespace")?;
+        let is_in_a_run = kernel::is_in_a_run(&Process::new(pid)?)?;
+        // If the process that connected still has the id now, it had it during the look-up.
+        if let Some(pidfd) = process::peer_of(stream.as_fd())? {
+            ensure!(process::id_of(pidfd.as_fd()) == Some(pid), "it has ended");
+        }
+        Ok((Caller { pid, uid: credentials.uid() }, is_in_a_run))
+    };
+    let (caller, is_in_a_run) = look_up().context("cannot identify the caller")?;
+    ensure!(!is_in_a_run, "a process inside a run may not use the control socket");
+    Ok(caller)
+}
+
+struct Connection {
+    stream: UnixStream,
+    inbox: Inbox,
+    service: Arc<Service>,
+}
+
+/// Leaves a launch to the agent, however the conversation with its wrapper ends.
+struct Custody(Arc<Service>, u64);
+
+impl Drop for Custody {
+    fn drop(&mut self) {
+        self.0.abandon_launch(self.1);
+    }
+}
+
+impl Connection {
+    async fn answer(&mut self) -> Result<()> {
+        let caller = identify(&self.stream)?;
+        let service = self.service.clone();
+        let replies = match self.receive_soon().await? {
+            Request::Launch(request) => return self.launch(request, caller).await,
+            Request::Resume { launch } => {
+                let denials = service.resume_launch(launch, caller)?;
+                return self.accompany(Custody(service, launch), denials).await;
+            }
+            Request::Start | Request::Finish { .. } => bail!("no launch is open"),
+            Request::Status => vec![Reply::Status(service.status().await.into())],
+            _ if caller.uid != 0 => {
+                bail!("only root may do this; the launch group may use `run` and `status`")
+            }
+            Request::Reload => vec![Reply::Reloaded(service.reload().await?)],
+            Request::Events { filter, follow } => return self.stream_events(filter, follow).await,
+            Request::Runs => service.runs().await?.into_iter().map(Reply::Run).collect(),
+            Request::Skills => service.skills().into_iter().map(Reply::Skill).collect(),
+            Request::Skill(name) => vec![Reply::Skill(service.skill(&name)?)],
+            Request::SetMode(name, mode) => vec![Reply::Skill(service.set_mode(&name, mode)?)],
+            Request::Spend(run, amount) => vec![Reply::Run(service.spend(run, amount).await?)],
+        };
+        self.send(replies.into_iter().chain([Reply::Done]), &[]).await
+    }
+
+    async fn launch(&mut self, request: LaunchRequest, caller: Caller) -> Result<()> {
+        let (cgroup, run, denials) = self.service.open_launch(request).await?;
+        let custody = Custody(self.service.clone(), cgroup.id());
+        {
+            let (directory, kill) = (File::open(cgroup.path())?, cgroup.kill_switch()?);
+            let opened =
+                Reply::Opened { launch: cgroup.id(), run, cgroup: path_text(cgroup.path()) };
+            self.send([opened], &[directory.as_fd(), kill.as_fd()]).await?;
+        }
+        ensure!(matches!(self.receive_soon().await?, Request::Start), "expected the start");
+        let child = self.inbox.descriptors.pop().context("the start came without a process")?;
+        self.service.start_launch(&cgroup, child, caller).await?;
+        self.accompany(custody, denials).await
+    }
+
+    /// Passes denials to the wrapper until its command ends.
+    async fn accompany(&mut self, custody: Custody, mut denials: Denials) -> Result<()> {
+        self.send([Reply::Done], &[]).await?;
+        let request = loop {
+            tokio::select! {
+                request = self.receive() => break request?,
+                Some(denial) = denials.recv() => self.send([Reply::Denial(denial)], &[]).await?,
+            }
+        };
+        let Request::Finish { exit_code } = request else { bail!("expected the finish") };
+        let verdict = self.service.finish_launch(custody.1, exit_code).await;
+        let last = std::iter::from_fn(|| denials.try_recv().ok()).map(Reply::Denial);
+        self.send(last.chain([Reply::Finished(verdict)]), &[]).await
+    }
+
+    async fn stream_events(&mut self, filter: EventFilter, follow: bool) -> Result<()> {
+        let service = self.service.clone();
+        let mut cursor = service.events(filter);
+        loop {
+            let (events, is_last) = cursor.next_page().await?;
+            self.send(events.into_iter().map(|event| Reply::Event(event.into())), &[]).await?;
+            if is_last && !follow {
+                return self.send([Reply::Done], &[]).await;
+            } else if is_last {
+                tokio::select! {
+                    () = cursor.wait_for_more() => {}
+                    _hung_up = self.receive() => return Ok(()),
+                }
+            }
+        }
+    }
+
+    async fn receive_soon(&mut self) -> Result<Request> {
+        tokio::time::timeout(PATIENCE, self.receive()).await.context("no request came")?
+    }
+
+    /// Loses nothing if it is cancelled.
+    async fn receive(&mut self) -> Result<Request> {
+        loop {
+            if let Some(Envelope::<serde_json::Value> { version, request }) = self.inbox.take()? {
+                ensure!(version == VERSION, "this agent is older than its client; restart it");
+                return serde_json::from_value(request)
+                    .context("the agent does not know this request");
+            }
+            let fill = || self.inbox.fill(self.stream.as_fd());
+            ensure!(self.stream.async_io(Interest::READABLE, fill).await?, "the client hung up");
+        }
+    }
+
+    async fn send(
+        &self,
+        replies: impl IntoIterator<Item = Reply>,
+        mut attached: &[BorrowedFd<'_>],
+    ) -> Result<()> {
+        let mut lines = Vec::new();
+        replies.into_iter().try_for_each(|reply| wire::encode(&reply, &mut lines))?;
+        let mut rest = lines.as_slice();
+        while !rest.is_empty() {
+            let send = || wire::send(self.stream.as_fd(), rest, attached);
+            let sent = self.stream.async_io(Interest::WRITABLE, send).await?;
+            (rest, attached) = (&rest[sent..], &[]);
+        }
+        Ok(())
+    }
+}

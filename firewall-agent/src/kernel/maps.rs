@@ -1,0 +1,185 @@
+//! The pinned maps, as the agent reads and changes them.
+
+use std::mem::offset_of;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Result};
+use aya::maps::{ArrayOfMaps, HashMap, Map, MapData, SkStorage};
+use bytemuck::Zeroable;
+use firewall_common::state::{Flow, Globals, Launch, MAX_LAUNCHES, SKILL_SLOTS, SkillCounters};
+use firewall_policy::{Cents, SkillName};
+
+use super::events::EventReader;
+use super::image::{Image, Pages};
+use super::pins::Pins;
+use super::shared::Shared;
+
+pub const PINNED: [&str; 8] =
+    ["TABLES", "GLOBALS", "SKILLS", "ACCOUNTS", "LAUNCHES", "FLOWS", "LAST_EXEC", "EVENTS"];
+
+/// The skill slots below this are for unknown runs and for the self-test.
+pub const FIRST_SLOT: u32 = 3;
+/// The accounts below this are the self-test's, and keep room for its launches.
+pub const FIRST_ACCOUNT: u32 = 2;
+
+/// Lets aya carry a type that bytemuck has checked.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Plain<T>(pub T);
+
+// SAFETY: `bytemuck::Pod` promises all that `aya::Pod` asks.
+unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
+
+pub struct Maps {
+    id: u32,
+    globals: Shared<Globals>,
+    skills: Shared<SkillCounters>,
+    accounts: Shared<u64>,
+    tables: Mutex<ArrayOfMaps<MapData, Pages>>,
+    launches: Mutex<HashMap<MapData, u64, Plain<Launch>>>,
+    flows: SkStorage<MapData, Plain<Flow>>,
+}
+
+impl Maps {
+    pub(super) fn open(pins: &Pins) -> Result<(Self, EventReader)> {
+        let open = |name: &str| {
+            let map = MapData::from_pin(pins.map_path(name));
+            map.with_context(|| format!("cannot open the pinned map {name}"))
+        };
+        let typed = |name: &str| anyhow::Ok(Map::from_map_data(open(name)?)?);
+        let globals = open("GLOBALS")?;
+        let maps = Self {
+            id: globals.info()?.id(),
+            globals: Shared::map(globals.fd(), 1)?,
+            skills: Shared::map(open("SKILLS")?.fd(), SKILL_SLOTS)?,
+            accounts: Shared::map(open("ACCOUNTS")?.fd(), MAX_LAUNCHES)?,
+            tables: Mutex::new(typed("TABLES")?.try_into()?),
+            launches: Mutex::new(typed("LAUNCHES")?.try_into()?),
+            flows: typed("FLOWS")?.try_into()?,
+        };
+        Ok((maps, EventReader::new(typed("EVENTS")?.try_into()?)))
+    }
+
+    /// Tells this set of maps from any other.
+    pub(super) fn id(&self) -> u32 {
+        self.id
+    }
+
+    pub fn globals(&self) -> Globals {
+        self.globals.read(0)
+    }
+
+    fn add_to_global(&self, offset: usize, amount: u64) {
+        self.globals.word(0, offset).map(|word| word.fetch_add(amount, SeqCst));
+    }
+
+    pub(super) fn set_root(&self, cgroup: u64) {
+        set_root(&self.globals, cgroup);
+    }
+
+    /// Switches to `image`. On return, no program still reads the one before.
+    pub fn install(&self, image: &Image) -> Result<()> {
+        lock(&self.tables).set(0, &image.pages, 0).context("cannot switch the kernel's tables")?;
+        self.add_to_global(offset_of!(Globals, generation), 1);
+        self.forget_verdicts();
+        Ok(())
+    }
+
+    /// Has each open flow judged again at its next packet.
+    pub fn forget_verdicts(&self) {
+        self.add_to_global(offset_of!(Globals, epoch), 1);
+    }
+
+    pub fn count_lost_events(&self, count: u64) {
+        self.add_to_global(offset_of!(Globals, events_dropped), count);
+    }
+
+    pub fn counters(&self, slot: u32) -> SkillCounters {
+        self.skills.read(slot)
+    }
+
+    /// Gives a slot to a skill, or frees it. Its counters start at zero.
+    pub fn name_slot(&self, slot: u32, skill: Option<&SkillName>) {
+        let name = padded(skill.map_or("", SkillName::as_str));
+        self.skills.write(slot, &SkillCounters { name, ..SkillCounters::zeroed() });
+    }
+
+    pub fn spend(&self, account: u32) -> Cents {
+        Cents::from_billionths(self.accounts.read(account))
+    }
+
+    pub fn open_account(&self, account: u32, spend: Cents) {
+        self.accounts.write(account, &spend.billionths());
+    }
+
+    /// Adds to a run's spend, which the kernel may be charging too.
+    pub fn charge_account(&self, account: u32, amount: Cents) {
+        if let Some(spend) = self.accounts.word(account, 0) {
+            spend.update(SeqCst, SeqCst, |spend| spend.saturating_add(amount.billionths()));
+        }
+    }
+
+    pub fn charge_skill(&self, slot: u32, amount: Cents) {
+        let offsets = (offset_of!(SkillCounters, spend)..).step_by(size_of::<u64>());
+        for (offset, part) in offsets.zip(SkillCounters::split_spend(amount.billionths())) {
+            self.skills.word(slot, offset).map(|word| word.fetch_add(part, SeqCst));
+        }
+    }
+
+    pub fn launch(&self, cgroup: u64) -> Option<Launch> {
+        lock(&self.launches).get(&cgroup, 0).ok().map(|launch| launch.0)
+    }
+
+    pub fn launches(&self) -> Result<Vec<(u64, Launch)>> {
+        let launches = lock(&self.launches);
+        let all = launches.iter().map(|entry| entry.map(|(cgroup, launch)| (cgroup, launch.0)));
+        all.collect::<Result<_, _>>().context("cannot read the pinned launches")
+    }
+
+    pub fn put_launch(&self, cgroup: u64, launch: Launch) -> Result<()> {
+        let put = lock(&self.launches).insert(cgroup, Plain(launch), 0);
+        put.context("cannot register the run with the kernel")
+    }
+
+    pub fn remove_launch(&self, cgroup: u64) {
+        // It fails only if the entry is gone.
+        let _ = lock(&self.launches).remove(&cgroup);
+    }
+
+    pub(super) fn flow(&self, socket: BorrowedFd<'_>) -> Option<Flow> {
+        self.flows.get(&socket, 0).ok().map(|flow| flow.0)
+    }
+}
+
+fn lock<T>(map: &Mutex<T>) -> MutexGuard<'_, T> {
+    map.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn set_root(globals: &Shared<Globals>, cgroup: u64) {
+    if let Some(word) = globals.word(0, offset_of!(Globals, root_cgroup)) {
+        word.store(cgroup, SeqCst);
+    }
+}
+
+/// Makes the exec hooks take every process for one outside the root.
+pub(super) fn disown_root(pins: &Pins) -> Result<()> {
+    if let Ok(globals) = MapData::from_pin(pins.map_path("GLOBALS")) {
+        set_root(&Shared::map(globals.fd().as_fd(), 1)?, 0);
+    }
+    Ok(())
+}
+
+pub(super) fn exists(id: u32) -> bool {
+    MapData::from_id(id).is_ok()
+}
+
+/// Text as a map value holds it. Names are checked to fit.
+pub fn padded<const N: usize>(text: &str) -> [u8; N] {
+    std::array::from_fn(|index| text.as_bytes().get(index).copied().unwrap_or(0))
+}
+
+pub fn unpadded<T: std::str::FromStr>(bytes: &[u8]) -> Option<T> {
+    str::from_utf8(bytes).ok()?.trim_end_matches('\0').parse().ok()
+}

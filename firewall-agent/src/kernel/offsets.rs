@@ -1,0 +1,50 @@
+//! Reads from the running kernel's BTF where the members that the programs need are.
+
+use anyhow::{Context, Result};
+use btf_rs::{Btf, Type};
+use firewall_common::btf::Offsets;
+
+pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
+
+pub fn of_running_kernel() -> Result<Offsets> {
+    let btf = Btf::from_file(KERNEL_BTF).with_context(|| {
+        format!("cannot read {KERNEL_BTF}; the kernel needs CONFIG_DEBUG_INFO_BTF")
+    })?;
+    Offsets::resolve(|spellings| {
+        let found = spellings.iter().find_map(|path| offset(&btf, path));
+        found.with_context(|| format!("this kernel has no member {}", spellings.join(" or ")))
+    })
+}
+
+/// `path` is `struct.member.member`.
+fn offset(btf: &Btf, path: &str) -> Option<u32> {
+    let (name, members) = path.split_once('.')?;
+    btf.resolve_types_by_name(name).ok()?.into_iter().find_map(|mut within| {
+        let mut bits = 0;
+        for name in members.split('.') {
+            let (offset, inner) = member(btf, &within, name)?;
+            (bits, within) = (bits + offset, inner);
+        }
+        Some(bits / 8)
+    })
+}
+
+/// The bit offset and the type of a member, which may be inside anonymous structs and unions.
+fn member(btf: &Btf, within: &Type, name: &str) -> Option<(u32, Type)> {
+    match within {
+        Type::Struct(composite) | Type::Union(composite) => {
+            composite.members.iter().find_map(|it| {
+                let inner = btf.resolve_chained_type(it).ok()?;
+                match btf.resolve_name(it).unwrap_or_default().as_str() {
+                    "" => member(btf, &inner, name)
+                        .map(|(bits, found)| (it.bit_offset() + bits, found)),
+                    own => (own == name).then_some((it.bit_offset(), inner)),
+                }
+            })
+        }
+        Type::Const(_) | Type::Volatile(_) | Type::Typedef(_) => {
+            member(btf, &btf.resolve_chained_type(within.as_btf_type()?).ok()?, name)
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,112 @@
+//! Starting a process inside a cgroup, and knowing a process again later.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+
+use procfs::process::Process;
+use rustix::process::Pid;
+
+const CLONE_INTO_CGROUP: u64 = 1 << 33;
+
+/// `struct clone_args`.
+#[derive(Default)]
+#[repr(C)]
+struct CloneArguments {
+    flags: u64,
+    pidfd: u64,
+    _tids: [u64; 2],
+    exit_signal: u64,
+    _stack_and_ids: [u64; 5],
+    cgroup: u64,
+}
+
+pub struct Child {
+    pub pid: Pid,
+    pub pidfd: OwnedFd,
+}
+
+/// Forks, and exits the child with the result of `body`. Born in `cgroup`, the child is never
+/// outside it, and the kernel needs no grace period to move it.
+///
+/// # Safety
+/// If this process has other threads, `body` must be async-signal-safe.
+pub unsafe fn fork(
+    cgroup: Option<BorrowedFd<'_>>,
+    namespaces: libc::c_int,
+    body: impl FnOnce() -> u8,
+) -> io::Result<Child> {
+    let mut pidfd: libc::c_int = -1;
+    let arguments = CloneArguments {
+        flags: (libc::CLONE_PIDFD | namespaces) as u64 | cgroup.map_or(0, |_| CLONE_INTO_CGROUP),
+        pidfd: &raw mut pidfd as u64,
+        exit_signal: libc::SIGCHLD as u64,
+        cgroup: cgroup.map_or(0, |cgroup| cgroup.as_raw_fd() as u64),
+        ..CloneArguments::default()
+    };
+    // SAFETY: with no stack and no CLONE_VM this is a fork, and the caller vouches for the child.
+    // In the parent, the kernel has made `pidfd` a new descriptor.
+    unsafe {
+        let result = libc::syscall(libc::SYS_clone3, &raw const arguments, size_of_val(&arguments));
+        if result < 0 {
+            return Err(io::Error::last_os_error());
+        }
+        match Pid::from_raw(result as i32) {
+            None => libc::_exit(body().into()),
+            Some(pid) => Ok(Child { pid, pidfd: OwnedFd::from_raw_fd(pidfd) }),
+        }
+    }
+}
+
+/// The id of the process behind a pidfd, if it lives and is in our view.
+pub fn id_of(pidfd: BorrowedFd<'_>) -> Option<i32> {
+    let about = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", pidfd.as_raw_fd())).ok()?;
+    let pid = about.lines().find_map(|line| line.strip_prefix("Pid:"))?;
+    pid.trim().parse().ok().filter(|&pid| pid > 0)
+}
+
+/// The pidfd of whoever connected. `None` before Linux 6.5, which lacks `SO_PEERPIDFD`.
+pub fn peer_of(socket: BorrowedFd<'_>) -> io::Result<Option<OwnedFd>> {
+    const SO_PEERPIDFD: libc::c_int = 77;
+    let (mut pidfd, mut len): (libc::c_int, _) = (-1, size_of::<libc::c_int>() as libc::socklen_t);
+    // SAFETY: the kernel writes one new descriptor to `pidfd`.
+    unsafe {
+        let value = (&raw mut pidfd).cast();
+        if libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, SO_PEERPIDFD, value, &mut len)
+            == 0
+        {
+            return Ok(Some(OwnedFd::from_raw_fd(pidfd)));
+        }
+    }
+    let error = io::Error::last_os_error();
+    if error.raw_os_error() == Some(libc::ENOPROTOOPT) { Ok(None) } else { Err(error) }
+}
+
+/// A process, told from a later one with its id by the time of its start.
+#[derive(Clone, Copy, Debug)]
+pub struct Identity {
+    pub pid: u32,
+    pub started: u64,
+}
+
+impl Identity {
+    pub fn is_running(self) -> bool {
+        match Process::new(self.pid as i32).and_then(|process| process.stat()) {
+            // A process whose first thread has ended looks like a zombie too.
+            Ok(stat) => {
+                stat.starttime == self.started && (stat.state != 'Z' || stat.num_threads > 1)
+            }
+            Err(procfs::ProcError::NotFound(_)) => false,
+            // Such as a lack of descriptors, which says nothing of the process.
+            Err(_) => true,
+        }
+    }
+}
+
+/// Returns to the system the memory that reading BTF, or a large policy, has left free.
+pub fn release_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: takes a number, and is thread-safe.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -1,0 +1,68 @@
+//! The lines that tell a person, or a model, what was stopped and what would permit it.
+
+use std::net::SocketAddr;
+
+use firewall_policy::{Protocol, Verdict};
+
+use crate::output;
+use crate::records::{Action, Denial};
+
+/// How many different denials one launch prints.
+const MAX_LINES: usize = 50;
+
+pub struct DenialLog {
+    is_from_flags: bool,
+    /// What was printed, and how often it has happened.
+    seen: Vec<(String, u64)>,
+    unprinted: u64,
+}
+
+impl DenialLog {
+    pub fn new(is_from_flags: bool) -> Self {
+        Self { is_from_flags, seen: Vec::new(), unprinted: 0 }
+    }
+
+    pub fn add(&mut self, denial: &Denial) {
+        let event = &denial.event;
+        let outcome = if event.verdict == Verdict::Deny { "denied" } else { "held for approval" };
+        let skill = event.skill.as_ref().map_or("", |skill| skill.as_str());
+        let what = format!("{outcome}: skill \"{skill}\" tried to {}", event.attempt());
+        if let Some((_, count)) = self.seen.iter_mut().find(|(seen, _)| *seen == what) {
+            *count += event.count;
+        } else if self.seen.len() == MAX_LINES {
+            self.unprinted += event.count;
+        } else {
+            let by = match (&event.policy, &event.rule) {
+                (Some(policy), Some(rule)) => format!("rule \"{rule}\" of policy \"{policy}\": "),
+                (Some(policy), None) => format!("policy \"{policy}\": "),
+                (None, _) => String::new(),
+            };
+            let remedy = self.remedy(denial).map(|it| format!(". To permit it, {it}"));
+            output::note(&format!("{what}; {by}{}{}", event.reason, remedy.unwrap_or_default()));
+            self.seen.push((what, event.count));
+        }
+    }
+
+    fn remedy(&self, denial: &Denial) -> Option<String> {
+        let remedy = denial.remedy.clone()?;
+        Some(match &denial.event.action {
+            Action::Egress { dest, .. } if self.is_from_flags => {
+                let flag = match dest.protocol {
+                    Protocol::Icmp => dest.ip.to_string(),
+                    _ => SocketAddr::new(dest.ip, dest.port).to_string(),
+                };
+                format!("pass --allow {flag}, or use --policy and {remedy}")
+            }
+            _ => remedy,
+        })
+    }
+
+    pub fn summarize(&self) {
+        for (what, count) in self.seen.iter().filter(|(_, count)| *count > 1) {
+            output::note(&format!("{count} times in all, {what}"));
+        }
+        if self.unprinted > 0 {
+            output::note(&format!("{} more denials were not shown", self.unprinted));
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! What the agent tells its users. The fields are the JSON that `--json` prints: add to them, and
+//! never rename one.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use firewall_policy::{Mode, Protocol, RunId, SessionId, SkillName, Stage, Verdict, printable};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::kernel::{Backend, HookHealth};
+
+/// RFC 3339 in UTC, with milliseconds.
+pub fn time_text(time: Timestamp) -> String {
+    format!("{time:.3}")
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Event {
+    pub time: String,
+    pub stage: Stage,
+    pub verdict: Verdict,
+    /// `None`, as is `run`, for a process under the cgroup root that is in no run.
+    pub skill: Option<SkillName>,
+    pub run: Option<RunId>,
+    pub session: Option<SessionId>,
+    pub policy: Option<String>,
+    pub rule: Option<String>,
+    pub reason: String,
+    pub count: u64,
+    pub pid: u32,
+    pub uid: u32,
+    pub exe: Option<String>,
+    #[serde(flatten)]
+    pub action: Action,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Action {
+    Exec {
+        argv: Vec<String>,
+        argv_truncated: bool,
+        script: Option<String>,
+    },
+    /// `dest` is null: the socket was refused before it had one.
+    Socket {
+        dest: (),
+        socket_type: u32,
+        socket_protocol: u32,
+    },
+    /// `open_flow` tells a verdict on a connection that already existed.
+    Egress {
+        dest: Dest,
+        open_flow: bool,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Dest {
+    pub ip: IpAddr,
+    /// 0 for ICMP.
+    pub port: u16,
+    pub protocol: Protocol,
+    pub name: Option<String>,
+}
+
+impl fmt::Display for Dest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.protocol {
+            Protocol::Icmp => write!(f, "{} (icmp)", self.ip),
+            protocol => write!(f, "{} ({protocol})", SocketAddr::new(self.ip, self.port)),
+        }
+    }
+}
+
+impl Event {
+    /// What was tried, as printable text that can follow "tried to".
+    pub fn attempt(&self) -> String {
+        const SHOWN: usize = 200;
+        match &self.action {
+            Action::Egress { dest, open_flow: false } => format!("connect to {dest}"),
+            Action::Egress { dest, open_flow: true } => format!("keep its connection to {dest}"),
+            Action::Socket { socket_type, socket_protocol, .. } => {
+                format!("open a socket of type {socket_type} and protocol {socket_protocol}")
+            }
+            Action::Exec { argv, argv_truncated, .. } => {
+                let words = self.exe.iter().chain(argv.iter().skip(1)).map(|word| printable(word));
+                let quote = |word: &str| shlex::try_quote(word).unwrap_or_default().into_owned();
+                let line = words.map(|word| quote(&word)).collect::<Vec<_>>().join(" ");
+                let start: String = line.chars().take(SHOWN).collect();
+                let more = if *argv_truncated || start.len() < line.len() { " ..." } else { "" };
+                format!("run {start}{more}")
+            }
+        }
+    }
+}
+
+/// An action that did not pass, for the wrapper of its launch.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Denial {
+    pub event: Event,
+    pub remedy: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct EventFilter {
+    pub skill: Option<SkillName>,
+    pub run: Option<RunId>,
+    pub verdict: Option<Verdict>,
+    pub stage: Option<Stage>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RunView {
+    pub run: RunId,
+    /// That of its first launch.
+    pub skill: SkillName,
+    pub session: Option<SessionId>,
+    pub active: bool,
+    pub started: String,
+    pub ended: Option<String>,
+    pub launches: u32,
+    /// Of the launch that ended last, if its wrapper saw it end.
+    pub exit_code: Option<u8>,
+    pub spend_cents: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SkillView {
+    pub name: SkillName,
+    pub source: String,
+    pub mode: Mode,
+    pub mode_set_by: String,
+    pub policy: Option<String>,
+    pub runs_active: usize,
+    pub spend_cents: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Reloaded {
+    pub generation: u64,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub pid: u32,
+    pub ready: bool,
+    /// Why it is not ready.
+    pub fault: Option<String>,
+    pub exec_backend: Backend,
+    pub hooks: Vec<HookHealth>,
+    pub policy_path: Option<String>,
+    pub generation: u64,
+    /// The error of the last reload, if it was refused.
+    pub reload_error: Option<String>,
+    pub observe_mode: bool,
+    pub policies: Vec<PolicyView>,
+    pub skills: usize,
+    pub runs_active: usize,
+    pub events_dropped: u64,
+    pub cgroup_root: String,
+    pub pin_dir: String,
+    pub listen: Option<SocketAddr>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PolicyView {
+    pub name: String,
+    pub is_default: bool,
+    pub enabled: bool,
+    pub shadow_mode: bool,
+    pub default_verdict: String,
+    pub rules: usize,
+}
+
+/// JSON has no place for a path that is not UTF-8.
+pub fn path_text(path: impl Into<PathBuf>) -> String {
+    path.into().to_string_lossy().into_owned()
+}

@@ -1,0 +1,189 @@
+//! The life of a launch, as its wrapper drives it: open, start, finish.
+
+use std::collections::HashMap;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use firewall_common::state;
+use firewall_policy::{RunId, SessionId, SkillName, Verdict};
+use procfs::process::Process;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+
+use super::Service;
+use super::ledger::Launch;
+use crate::kernel::process::{self, Identity};
+use crate::kernel::{Cgroup, padded};
+use crate::records::Denial;
+use crate::{exit, store};
+
+/// How many denials may wait for a wrapper. It misses further ones; the history does not.
+const WAITING_DENIALS: usize = 256;
+
+pub type Denials = mpsc::Receiver<Box<Denial>>;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LaunchRequest {
+    pub skill: SkillName,
+    pub run: Option<RunId>,
+    pub session: Option<SessionId>,
+}
+
+/// The process at the other end of a control connection.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub pid: i32,
+    pub uid: u32,
+}
+
+impl Service {
+    /// Makes a cgroup that is under the skill's policy. Pair it with [`Self::abandon_launch`].
+    pub async fn open_launch(&self, request: LaunchRequest) -> Result<(Cgroup, RunId, Denials)> {
+        self.check_ready().context("the agent is not enforcing, so it launches nothing")?;
+        let Some(run) = request.run.clone() else {
+            let fresh = format!("r-{:012x}", rand::random::<u64>() >> 16);
+            return self.register(request, fresh.try_into().map_err(anyhow::Error::msg)?, None);
+        };
+        let _alone = self.resuming.lock().await;
+        let stored = self.history.run(run.clone()).await?;
+        self.register(request, run, stored)
+    }
+
+    fn register(
+        &self,
+        request: LaunchRequest,
+        run: RunId,
+        stored: Option<store::Run>,
+    ) -> Result<(Cgroup, RunId, Denials)> {
+        let (maps, state) = (&self.kernel.maps, &mut *self.state());
+        let slot = self.skill_to_launch(state, &request.skill)?.slot;
+        state.ledger.make_room(maps, &self.history)?;
+        let cgroup = self.kernel.root.create_run(&request.skill, &run);
+        let cgroup = cgroup.context("cannot create the run's cgroup")?;
+        let (wrapper, denials) = mpsc::channel(WAITING_DENIALS);
+        let launch = Launch {
+            skill: request.skill,
+            slot,
+            run: run.clone(),
+            session: request.session,
+            cgroup: Some(cgroup.clone()),
+            leader: None,
+            wrapper: Some(wrapper),
+            executables: HashMap::new(),
+        };
+        let account = state.ledger.open_run(stored.unwrap_or_else(|| launch.first_record()), maps);
+        if let Err(error) = account.and_then(|it| maps.put_launch(cgroup.id(), pinned(&launch, it)))
+        {
+            state.ledger.close_run_if_unused(&run);
+            let _ = cgroup.remove_with_parent();
+            return Err(error);
+        }
+        tracing::debug!(skill = %launch.skill, %run, "launch opened");
+        state.ledger.begin(cgroup.id(), launch, maps, &self.history);
+        self.launched.notify_one();
+        Ok((cgroup, run, denials))
+    }
+
+    /// Takes the wrapper's waiting child for the launch's command. Only root can have started it
+    /// inside the cgroup; anyone else's is moved there.
+    pub async fn start_launch(
+        self: &Arc<Self>,
+        cgroup: &Cgroup,
+        child: OwnedFd,
+        caller: Caller,
+    ) -> Result<()> {
+        let pid = process::id_of(child.as_fd()).context("the command's process is gone")?;
+        let process = Process::new(pid)?;
+        let stat = process.stat()?;
+        ensure!(
+            stat.ppid == caller.pid && (caller.uid == 0 || process.status()?.ruid == caller.uid),
+            "only a child of the caller can be launched"
+        );
+        if !cgroup.has_member(pid) {
+            let cgroup = cgroup.clone();
+            let moved = self.in_background(move |_| cgroup.admit(pid)).await?;
+            moved.context("cannot move the command into its cgroup")?;
+        }
+
+        let state = &mut *self.state();
+        let launch = state.ledger.launches.get_mut(&cgroup.id()).context("the launch is over")?;
+        let run = state.ledger.runs.get(&launch.run).context("the run is over")?;
+        launch.leader = Some(Identity { pid: pid as u32, started: stat.starttime });
+        self.kernel.maps.put_launch(cgroup.id(), pinned(launch, run.account))
+    }
+
+    /// Gives a launch back to the wrapper that lost its connection: the parent of its command.
+    pub fn resume_launch(&self, id: u64, caller: Caller) -> Result<Denials> {
+        let mut state = self.state();
+        let is_callers = |leader: Identity| {
+            let stat = Process::new(leader.pid as i32).and_then(|process| process.stat());
+            stat.is_ok_and(|stat| (stat.ppid, stat.starttime) == (caller.pid, leader.started))
+        };
+        let launch =
+            state.ledger.launches.get_mut(&id).filter(|it| it.leader.is_some_and(is_callers));
+        let (wrapper, denials) = mpsc::channel(WAITING_DENIALS);
+        launch.context("the caller has no such launch")?.wrapper = Some(wrapper);
+        Ok(denials)
+    }
+
+    /// Kills what is left of a launch and removes its cgroup. Returns the verdict on its command.
+    pub async fn finish_launch(&self, id: u64, exit_code: u8) -> Option<Verdict> {
+        let verdict = self.kernel.maps.launch(id).and_then(|launch| launch.first_verdict());
+        let exit_code = exit::of_launch(verdict, exit_code);
+        // Killed processes take a moment to go. One that takes longer is left to the reaper.
+        for pause in (0..11).map(|round| Duration::from_millis(1 << round)) {
+            if self.try_to_end(id, Some(exit_code)) {
+                break;
+            }
+            tokio::time::sleep(pause).await;
+        }
+        self.collect_events();
+        verdict
+    }
+
+    /// The wrapper is gone. The launch goes on until its command ends.
+    pub fn abandon_launch(&self, id: u64) {
+        if let Some(launch) = self.state().ledger.launches.get_mut(&id) {
+            launch.wrapper = None;
+        }
+    }
+
+    /// Ends the launches without a wrapper whose command is over.
+    pub(super) fn reap(&self) {
+        let orphans: Vec<_> = (self.state().ledger.live())
+            .filter(|(_, launch)| launch.wrapper.is_none())
+            .map(|(id, launch)| (id, launch.leader))
+            .collect();
+        for (id, _) in orphans.into_iter().filter(|it| !it.1.is_some_and(Identity::is_running)) {
+            self.try_to_end(id, None);
+        }
+        self.state().ledger.release_expired(&self.kernel.maps, &self.history);
+    }
+
+    fn try_to_end(&self, id: u64, exit_code: Option<u8>) -> bool {
+        // Under the lock, as another launch may be about to use the skill's directory.
+        let ledger = &mut self.state().ledger;
+        if let Some(cgroup) = ledger.launches.get(&id).and_then(|launch| launch.cgroup.as_ref())
+            && cgroup.remove_with_parent().is_err()
+        {
+            let _ = cgroup.kill();
+            return false;
+        }
+        ledger.end(id, exit_code, &self.kernel.maps, &self.history);
+        true
+    }
+}
+
+fn pinned(launch: &Launch, account: u32) -> state::Launch {
+    state::Launch {
+        skill: launch.slot,
+        account,
+        first_exec: 0,
+        leader: launch.leader.map_or(0, |leader| leader.pid),
+        leader_started: launch.leader.map_or(0, |leader| leader.started),
+        run: padded(launch.run.as_str()),
+        session: padded(launch.session.as_ref().map_or("", SessionId::as_str)),
+    }
+}

@@ -1,0 +1,241 @@
+//! The launches and runs that the kernel knows.
+//!
+//! A launch is one `skillwall run`, with its cgroup. A run is the launches with one id, which share
+//! an account. An ended launch lingers: its closed sockets may still have data to send.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use firewall_common::state::MAX_LAUNCHES;
+use firewall_policy::{RunId, SessionId, SkillName};
+use jiff::Timestamp;
+use tokio::sync::mpsc;
+
+use super::registry::name_in_slot;
+use crate::kernel::process::Identity;
+use crate::kernel::{Cgroup, FIRST_ACCOUNT, Kernel, Maps, unpadded};
+use crate::records::{Denial, time_text};
+use crate::store::{self, History};
+
+const LINGER: Duration = Duration::from_secs(30);
+pub const CAPACITY: usize = MAX_LAUNCHES - FIRST_ACCOUNT as usize;
+
+pub struct Launch {
+    pub skill: SkillName,
+    pub slot: u32,
+    pub run: RunId,
+    pub session: Option<SessionId>,
+    /// `None` once it has ended.
+    pub cgroup: Option<Cgroup>,
+    pub leader: Option<Identity>,
+    /// The connection of its wrapper, while it has one.
+    pub wrapper: Option<mpsc::Sender<Box<Denial>>>,
+    /// The paths of the programs that it started, by the kernel's id for each.
+    pub executables: HashMap<u64, String>,
+}
+
+pub struct Run {
+    /// As last saved; the account has the spend of this moment.
+    pub record: store::Run,
+    pub account: u32,
+    live: usize,
+    /// Launches that are live or lingering.
+    held: usize,
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    /// By the id of the cgroup.
+    pub launches: HashMap<u64, Launch>,
+    pub runs: HashMap<RunId, Run>,
+    lingering: VecDeque<(Instant, u64)>,
+    free_accounts: Vec<u32>,
+}
+
+impl Run {
+    /// Brings the record up to date, and tells whether that changed it.
+    pub fn refresh(&mut self, maps: &Maps) -> bool {
+        let spend = maps.spend(self.account);
+        std::mem::replace(&mut self.record.spend, spend) != spend
+    }
+}
+
+impl Launch {
+    /// The record of a run that starts with this launch.
+    pub fn first_record(&self) -> store::Run {
+        store::Run {
+            id: self.run.clone(),
+            skill: self.skill.clone(),
+            session: self.session.clone(),
+            started: time_text(Timestamp::now()),
+            ended: None,
+            launches: 0,
+            exit_code: None,
+            spend: Default::default(),
+        }
+    }
+}
+
+impl Ledger {
+    /// Rebuilds the ledger from the pinned maps. The accounts are not written, so nothing is
+    /// charged twice or forgotten.
+    pub async fn adopt(kernel: &Kernel, history: &History) -> Result<Self> {
+        let mut ledger = Self::default();
+        let mut cgroups = kernel.root.runs();
+        for (id, pinned) in kernel.maps.launches()? {
+            let names =
+                name_in_slot(&kernel.maps, pinned.skill).zip(unpadded::<RunId>(&pinned.run));
+            let Some((skill, run)) = names else {
+                // A self-test that was cut short.
+                kernel.maps.remove_launch(id);
+                continue;
+            };
+            let leader = Identity { pid: pinned.leader, started: pinned.leader_started };
+            let launch = Launch {
+                skill,
+                slot: pinned.skill,
+                run: run.clone(),
+                session: unpadded(&pinned.session),
+                cgroup: cgroups.remove(&id),
+                leader: (leader.pid != 0).then_some(leader),
+                wrapper: None,
+                executables: HashMap::new(),
+            };
+            if !ledger.runs.contains_key(&run) {
+                let unsaved = || store::Run { launches: 1, ..launch.first_record() };
+                let record = history.run(run.clone()).await?.unwrap_or_else(unsaved);
+                ledger.runs.insert(run, Run { record, account: pinned.account, live: 0, held: 0 });
+            }
+            ledger.insert(id, launch);
+        }
+
+        for stray in cgroups.values().filter(|cgroup| cgroup.remove_with_parent().is_err()) {
+            let cgroup = stray.path().display();
+            tracing::warn!(%cgroup, "processes that belong to no known run are denied everything");
+        }
+        let used: HashSet<u32> = ledger.runs.values().map(|run| run.account).collect();
+        ledger.free_accounts =
+            (FIRST_ACCOUNT..MAX_LAUNCHES as u32).rev().filter(|it| !used.contains(it)).collect();
+        ledger.reconcile(&kernel.maps, history).await?;
+        Ok(ledger)
+    }
+
+    /// Stores what happened to runs while there was no agent.
+    async fn reconcile(&mut self, maps: &Maps, history: &History) -> Result<()> {
+        let now = time_text(Timestamp::now());
+        for record in history.runs(true).await? {
+            if !self.runs.contains_key(&record.id) {
+                history.save_run(store::Run { ended: Some(now.clone()), ..record });
+            }
+        }
+        for run in self.runs.values_mut() {
+            run.refresh(maps);
+            let ended = run.record.ended.take().unwrap_or_else(|| now.clone());
+            run.record.ended = (run.live == 0).then_some(ended);
+            history.save_run(run.record.clone());
+        }
+        Ok(())
+    }
+
+    /// Makes sure that the kernel has room for one more launch.
+    pub fn make_room(&mut self, maps: &Maps, history: &History) -> Result<()> {
+        if self.launches.len() >= CAPACITY {
+            let oldest = self.lingering.pop_front();
+            let (_, id) = oldest
+                .with_context(|| format!("the limit of {CAPACITY} live launches is reached"))?;
+            self.release(id, maps, history);
+        }
+        Ok(())
+    }
+
+    /// The account of a run. One that is new here starts from the spend in `record`.
+    pub fn open_run(&mut self, record: store::Run, maps: &Maps) -> Result<u32> {
+        if let Some(run) = self.runs.get(&record.id) {
+            return Ok(run.account);
+        }
+        let account = self.free_accounts.pop().context("no account is free")?;
+        maps.open_account(account, record.spend);
+        self.runs.insert(record.id.clone(), Run { record, account, live: 0, held: 0 });
+        Ok(account)
+    }
+
+    /// Forgets a run that has no launch.
+    pub fn close_run_if_unused(&mut self, id: &RunId) {
+        if self.runs.get(id).is_some_and(|run| run.held == 0) {
+            self.free_accounts.extend(self.runs.remove(id).map(|run| run.account));
+        }
+    }
+
+    /// Adds a new launch to a run that is open.
+    pub fn begin(&mut self, id: u64, launch: Launch, maps: &Maps, history: &History) {
+        if let Some(run) = self.runs.get_mut(&launch.run) {
+            run.refresh(maps);
+            run.record.launches = run.record.launches.saturating_add(1);
+            (run.record.ended, run.record.exit_code) = (None, None);
+            history.save_run(run.record.clone());
+        }
+        self.insert(id, launch);
+    }
+
+    fn insert(&mut self, id: u64, launch: Launch) {
+        if let Some(run) = self.runs.get_mut(&launch.run) {
+            run.held += 1;
+            run.live += usize::from(launch.cgroup.is_some());
+        }
+        if launch.cgroup.is_none() {
+            self.lingering.push_back((Instant::now(), id));
+        }
+        self.launches.insert(id, launch);
+    }
+
+    /// Records that a launch's cgroup is gone. Its wrapper may bring the exit code later.
+    pub fn end(&mut self, id: u64, exit_code: Option<u8>, maps: &Maps, history: &History) {
+        let Some(launch) = self.launches.get_mut(&id) else { return };
+        let Some(run) = self.runs.get_mut(&launch.run) else { return };
+        if launch.cgroup.take().is_some() {
+            self.lingering.push_back((Instant::now(), id));
+            run.live -= 1;
+            run.record.ended = (run.live == 0).then(|| time_text(Timestamp::now()));
+        }
+        run.record.exit_code = exit_code.or(run.record.exit_code);
+        run.refresh(maps);
+        history.save_run(run.record.clone());
+    }
+
+    pub fn release_expired(&mut self, maps: &Maps, history: &History) {
+        while let Some((_, id)) = self.lingering.pop_front_if(|it| it.0.elapsed() > LINGER) {
+            self.release(id, maps, history);
+        }
+    }
+
+    fn release(&mut self, id: u64, maps: &Maps, history: &History) {
+        maps.remove_launch(id);
+        let Some(launch) = self.launches.remove(&id) else { return };
+        if let Some(run) = self.runs.get_mut(&launch.run) {
+            run.held -= 1;
+            if run.refresh(maps) {
+                history.save_run(run.record.clone());
+            }
+        }
+        self.close_run_if_unused(&launch.run);
+    }
+
+    /// The skills that a launch, live or lingering, still refers to.
+    pub fn skills(&self) -> HashSet<SkillName> {
+        self.launches.values().map(|launch| launch.skill.clone()).collect()
+    }
+
+    pub fn live(&self) -> impl Iterator<Item = (u64, &Launch)> {
+        self.launches.iter().filter(|(_, it)| it.cgroup.is_some()).map(|(&id, launch)| (id, launch))
+    }
+
+    pub fn has_live_launches(&self) -> bool {
+        self.launches.len() > self.lingering.len()
+    }
+
+    pub fn active_runs(&self, counts: impl Fn(&Launch) -> bool) -> usize {
+        let runs = self.live().filter(|(_, launch)| counts(launch)).map(|(_, launch)| &launch.run);
+        runs.collect::<HashSet<_>>().len()
+    }
+}

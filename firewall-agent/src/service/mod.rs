@@ -1,0 +1,147 @@
+//! The service layer. It alone touches the kernel and the store; the control socket, HTTP and
+//! signals are front ends to it.
+
+mod attribution;
+mod events;
+mod health;
+mod launches;
+mod ledger;
+mod policy;
+mod registry;
+mod report;
+mod runs;
+mod skills;
+mod upkeep;
+
+use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Result, bail};
+use firewall_policy::{Loaded, Ruling};
+use tokio::sync::{Notify, watch};
+
+use self::health::Monitor;
+pub use self::launches::{Caller, Denials, LaunchRequest};
+use self::ledger::Ledger;
+use self::policy::{Policy, Reloads};
+use self::registry::Registry;
+pub use self::report::Measurements;
+use crate::kernel::{BackendChoice, EventReader, Kernel, Places, process};
+use crate::store::{History, Settings, Store};
+
+pub struct Setup {
+    pub places: Places,
+    pub exec_backend: BackendChoice,
+    /// What a reload reads; an embedded agent has none.
+    pub policy_path: Option<PathBuf>,
+    pub listen: Option<SocketAddr>,
+}
+
+pub struct Service {
+    setup: Setup,
+    kernel: Kernel,
+    history: History,
+    state: Mutex<State>,
+    monitor: Monitor,
+    /// Held from reading a policy to installing it, so that an older one never wins.
+    reloading: tokio::sync::Mutex<()>,
+    /// Held from reading a stored run to changing it.
+    resuming: tokio::sync::Mutex<()>,
+    launched: Notify,
+    sweep_wanted: Notify,
+    events_added: watch::Sender<()>,
+    _state_lock: Option<File>,
+}
+
+/// Never held across an `await`.
+struct State {
+    policy: Policy,
+    /// What the tags in events mean: the policy's, and at a reload also those of the one before.
+    legend: HashMap<u64, Ruling>,
+    reloads: Reloads,
+    registry: Registry,
+    ledger: Ledger,
+    settings: Settings,
+    reader: EventReader,
+    /// The launches that may hold a connection that is now forbidden.
+    to_sweep: HashSet<u64>,
+}
+
+impl Service {
+    /// Adopts what an earlier agent left, installs the policy, and proves that it is enforced.
+    /// The order leaves running skills under the old tables or the new at every moment.
+    pub async fn start(setup: Setup, loaded: Loaded, store: Store) -> Result<Arc<Self>> {
+        let Store { settings, history, lock } = store;
+        let (kernel, programs, reader) = Kernel::open(&setup.places)?;
+        let ledger = Ledger::adopt(&kernel, &history).await?;
+        let policy = Policy::upload(loaded)?;
+        let mut state = State {
+            legend: settings.rulings()?,
+            registry: Registry::restore(&kernel.maps, settings.skills()?, &ledger.skills())?,
+            reloads: Reloads::default(),
+            to_sweep: HashSet::new(),
+            policy: policy.clone(),
+            ledger,
+            settings,
+            reader,
+        };
+        state.install(&kernel.maps, policy)?;
+
+        let health = kernel.attach(programs, setup.exec_backend)?;
+        if let Some(fault) = &health.fault {
+            bail!("this host does not enforce: {fault}; `skillwall doctor` says more");
+        }
+        if let Some(refusal) = kernel.lsm_refusal() {
+            tracing::info!("denied programs are killed, as BPF LSM is not available: {refusal}");
+        }
+        let service = Arc::new(Self {
+            setup,
+            kernel,
+            history,
+            state: Mutex::new(state),
+            monitor: Monitor::new(health),
+            reloading: Default::default(),
+            resuming: Default::default(),
+            launched: Notify::new(),
+            sweep_wanted: Notify::new(),
+            events_added: watch::Sender::new(()),
+            _state_lock: lock,
+        });
+        service.after_install(&mut service.state());
+        service.start_upkeep()?;
+        process::release_free_memory();
+        Ok(service)
+    }
+
+    /// Stores what is not stored yet. Enforcement goes on.
+    pub async fn stop(&self) {
+        self.collect_events();
+        self.save_spend();
+        self.history.flush().await;
+    }
+
+    /// For an embedded agent: waits for its launch to end, then removes its cgroups.
+    pub async fn dismantle(&self) -> Result<()> {
+        while self.state().ledger.has_live_launches() {
+            tokio::time::sleep(upkeep::REAP_INTERVAL).await;
+        }
+        let _no_test_in_progress = self.monitor.pause().await;
+        self.kernel.dismantle()
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Runs work that may take long, on another thread.
+    async fn in_background<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> Result<T> {
+        let service = self.clone();
+        Ok(tokio::task::spawn_blocking(move || work(&service)).await?)
+    }
+}

@@ -1,0 +1,94 @@
+//! Installing a policy. The new tables are built beside the live ones, and one map update switches.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use firewall_policy::{Config, Directory, Loaded, SkillName, printable};
+
+use super::registry::Skill;
+use super::{Service, State};
+use crate::kernel::{Image, Maps, process};
+use crate::policy_files;
+use crate::records::Reloaded;
+
+#[derive(Clone)]
+pub struct Policy {
+    pub config: Arc<Config>,
+    pub image: Arc<Image>,
+    directory: Arc<Directory>,
+}
+
+#[derive(Clone, Default)]
+pub struct Reloads {
+    pub accepted: u64,
+    pub refused: u64,
+    pub last_error: Option<String>,
+}
+
+impl Policy {
+    pub fn upload(loaded: Loaded) -> Result<Self> {
+        for warning in &loaded.warnings {
+            tracing::warn!("{warning}");
+        }
+        let (image, directory) = Image::upload(loaded.tables)?;
+        Ok(Self { config: loaded.config.into(), image: image.into(), directory: directory.into() })
+    }
+
+    pub fn bind(&self, name: &SkillName, skill: &Skill) {
+        self.image.bind(skill.slot, &self.directory.binding(&self.config, name, skill.mode()));
+    }
+}
+
+impl State {
+    /// If it fails, nothing has changed for any run.
+    pub(super) fn install(&mut self, maps: &Maps, policy: Policy) -> Result<()> {
+        let registry = self.registry.under(&policy.config, &self.ledger.skills())?;
+        for (name, skill) in &registry.skills {
+            policy.bind(name, skill);
+        }
+        self.legend.extend(policy.directory.legend.clone());
+        let skills = registry.skills.iter().map(|(name, skill)| (name, &skill.stored));
+        self.settings.save(skills, &self.legend)?;
+        maps.install(&policy.image)?;
+        registry.name_slots(maps);
+        (self.registry, self.policy) = (registry, policy);
+        Ok(())
+    }
+}
+
+impl Service {
+    pub async fn reload(self: &Arc<Self>) -> Result<Reloaded> {
+        let _one_at_a_time = self.reloading.lock().await;
+        let result = self.in_background(Self::read_and_install).await?;
+        let reloads = &mut self.state().reloads;
+        reloads.last_error = result.as_ref().err().map(|error| format!("{error:#}"));
+        if let Ok(Reloaded { generation, .. }) = &result {
+            reloads.accepted += 1;
+            tracing::info!(generation, "policy reloaded");
+        } else if let Some(error) = &reloads.last_error {
+            reloads.refused += 1;
+            tracing::error!("reload refused, the old policy stays in force: {}", printable(error));
+        }
+        result
+    }
+
+    fn read_and_install(&self) -> Result<Reloaded> {
+        let path = self.setup.policy_path.as_deref().context("this agent has no policy file")?;
+        let loaded = policy_files::load(path)?;
+        let warnings = loaded.warnings.iter().map(ToString::to_string).collect();
+        let policy = Policy::upload(loaded)?;
+        let mut state = self.state();
+        state.install(&self.kernel.maps, policy)?;
+        self.after_install(&mut state);
+        drop(state);
+        process::release_free_memory();
+        Ok(Reloaded { generation: self.kernel.maps.globals().generation, warnings })
+    }
+
+    /// No program reads the old tables now, so once their events are read their tags can go.
+    pub(super) fn after_install(&self, state: &mut State) {
+        self.collect_events_in(state);
+        state.legend.retain(|tag, _| state.policy.directory.legend.contains_key(tag));
+        self.sweep_launches(state, |_| true);
+    }
+}

@@ -1,0 +1,100 @@
+//! The agent's state in figures, for `status` and for metrics.
+
+use std::sync::Arc;
+
+use firewall_common::state::{SKILL_SLOTS, SkillCounters, UNKNOWN_SKILL};
+use firewall_common::tables::PAGE_SIZE;
+use firewall_policy::limits::TABLE_BYTES;
+
+use super::policy::Reloads;
+use super::{Service, ledger};
+use crate::kernel::{FIRST_SLOT, HookHealth};
+use crate::records::{PolicyView, Status, path_text};
+
+/// How many auto-detected skills have a label of their own. The rest share one.
+const LABELLED_AUTO_DETECTED: usize = 100;
+
+pub struct Measurements {
+    /// By label, which can repeat. No skill's name has parentheses.
+    pub skills: Vec<(String, SkillCounters)>,
+    pub events_dropped: u64,
+    pub reloads: Reloads,
+    pub generation: u64,
+    pub runs_active: usize,
+    pub hooks: Vec<HookHealth>,
+    /// The name, entries and capacity of each map that can fill up.
+    pub maps: [(&'static str, usize, usize); 4],
+}
+
+impl Measurements {
+    pub fn spend(&self) -> impl Iterator<Item = (&str, f64)> {
+        self.skills.iter().map(|(label, counters)| (label.as_str(), total_spend(counters)))
+    }
+}
+
+/// In cents.
+pub fn total_spend(counters: &SkillCounters) -> f64 {
+    let [millionths, billionths] = counters.spend.map(u128::from);
+    (millionths * 1000 + billionths) as f64 / 1e9
+}
+
+impl Service {
+    pub fn measurements(&self) -> Measurements {
+        let (maps, state) = (&self.kernel.maps, self.state());
+        let (listed, mut detected): (Vec<_>, Vec<_>) =
+            state.registry.skills.iter().partition(|(_, skill)| skill.stored.is_listed);
+        detected.sort_by_key(|(_, skill)| skill.slot);
+        let others = detected.split_off(detected.len().min(LABELLED_AUTO_DETECTED));
+        let labelled =
+            listed.into_iter().chain(detected).map(|(name, it)| (name.as_str(), it.slot));
+        let others = others.into_iter().map(|(_, skill)| ("(other)", skill.slot));
+        let skills = labelled.chain(others).chain([("(unknown)", UNKNOWN_SKILL)]);
+        let globals = maps.globals();
+        Measurements {
+            skills: skills.map(|(label, slot)| (label.to_owned(), maps.counters(slot))).collect(),
+            events_dropped: globals.events_dropped,
+            reloads: state.reloads.clone(),
+            generation: globals.generation,
+            runs_active: state.ledger.active_runs(|_| true),
+            hooks: self.monitor.last().hooks,
+            maps: [
+                ("launches", state.ledger.launches.len(), ledger::CAPACITY),
+                ("accounts", state.ledger.runs.len(), ledger::CAPACITY),
+                ("skills", state.registry.skills.len(), SKILL_SLOTS - FIRST_SLOT as usize),
+                ("tables", state.policy.image.len() as usize, TABLE_BYTES / PAGE_SIZE),
+            ],
+        }
+    }
+
+    pub async fn status(self: &Arc<Self>) -> Status {
+        let health = self.health().await;
+        let (state, globals) = (self.state(), self.kernel.maps.globals());
+        let policies = state.policy.config.policies.iter().map(|policy| PolicyView {
+            name: policy.name.clone(),
+            is_default: policy.is_default,
+            enabled: policy.enabled,
+            shadow_mode: policy.shadow_mode,
+            default_verdict: policy.default_verdict.to_string(),
+            rules: policy.rules.len(),
+        });
+        Status {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            pid: std::process::id(),
+            ready: health.fault.is_none(),
+            fault: health.fault,
+            exec_backend: self.kernel.exec_backend(),
+            hooks: health.hooks,
+            policy_path: self.setup.policy_path.as_ref().map(path_text),
+            generation: globals.generation,
+            reload_error: state.reloads.last_error.clone(),
+            observe_mode: state.policy.config.observe_mode,
+            policies: policies.collect(),
+            skills: state.registry.skills.len(),
+            runs_active: state.ledger.active_runs(|_| true),
+            events_dropped: globals.events_dropped,
+            cgroup_root: path_text(&self.setup.places.cgroup_root),
+            pin_dir: path_text(&self.setup.places.pin_dir),
+            listen: self.setup.listen,
+        }
+    }
+}

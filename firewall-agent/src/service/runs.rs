@@ -1,0 +1,72 @@
+//! Runs as users see them, and the spend that they report.
+
+use anyhow::{Result, bail};
+use firewall_policy::{Cents, RunId};
+
+use super::Service;
+use crate::records::RunView;
+use crate::store;
+
+impl Service {
+    /// Adds reported spend to a run. One that has ended carries it into its next launch.
+    pub async fn spend(&self, id: RunId, amount: Cents) -> Result<RunView> {
+        let _alone = self.resuming.lock().await;
+        let stored = self.history.run(id.clone()).await?;
+        let (record, is_in_kernel) = {
+            let (maps, state) = (&self.kernel.maps, &mut *self.state());
+            let (record, is_in_kernel) = match (state.ledger.runs.get_mut(&id), stored) {
+                (Some(run), _) => {
+                    maps.charge_account(run.account, amount);
+                    run.refresh(maps);
+                    (run.record.clone(), true)
+                }
+                (None, Some(run)) => {
+                    (store::Run { spend: run.spend.saturating_add(amount), ..run }, false)
+                }
+                (None, None) => bail!("no run has the id \"{id}\"; `skillwall runs` shows them"),
+            };
+            if let Some(skill) = state.registry.skills.get(&record.skill) {
+                maps.charge_skill(skill.slot, amount);
+            }
+            if is_in_kernel {
+                self.history.save_run(record.clone());
+                self.sweep_launches(state, |launch| launch.run == id);
+            }
+            (record, is_in_kernel)
+        };
+        if !is_in_kernel {
+            self.history.commit_run(record.clone()).await?;
+        }
+        Ok(view(record))
+    }
+
+    pub(super) fn save_spend(&self) {
+        for run in self.state().ledger.runs.values_mut() {
+            if run.refresh(&self.kernel.maps) {
+                self.history.save_run(run.record.clone());
+            }
+        }
+    }
+
+    /// Oldest first.
+    pub async fn runs(&self) -> Result<Vec<RunView>> {
+        self.save_spend();
+        let mut runs = self.history.runs(false).await?;
+        runs.sort_by(|a, b| a.started.cmp(&b.started));
+        Ok(runs.into_iter().map(view).collect())
+    }
+}
+
+fn view(run: store::Run) -> RunView {
+    RunView {
+        run: run.id,
+        skill: run.skill,
+        session: run.session,
+        active: run.ended.is_none(),
+        started: run.started,
+        ended: run.ended,
+        launches: run.launches,
+        exit_code: run.exit_code,
+        spend_cents: run.spend.to_f64(),
+    }
+}
