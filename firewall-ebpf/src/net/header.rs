@@ -26,6 +26,7 @@ pub struct Packet {
     pub has_options: bool,
     is_ipv4: bool,
     tcp_flags: u8,
+    sequence: u32,
     transport: u32,
 }
 
@@ -44,14 +45,22 @@ impl Packet {
         } else {
             (IPV6_BYTES, !is_transport(start[6]))
         };
-        let (header, tcp_flags) = if protocol == Protocol::Tcp {
-            let [words, flags]: [u8; 2] = context.load(transport as usize + 12).ok()?;
-            (u32::from(words >> 4) * 4, flags)
+        let (header, tcp_flags, sequence) = if protocol == Protocol::Tcp {
+            let [sequence, _, rest]: [u32; 3] = context.load(transport as usize + 4).ok()?;
+            let [words, flags, ..] = rest.to_ne_bytes();
+            (u32::from(words >> 4) * 4, flags, u32::from_be(sequence))
         } else {
-            (DATAGRAM_HEADER_BYTES, 0)
+            (DATAGRAM_HEADER_BYTES, 0, 0)
         };
         let payload = context.len().saturating_sub(transport + header);
-        Some(Self { payload, has_options, is_ipv4, tcp_flags, transport })
+        Some(Self { payload, has_options, is_ipv4, tcp_flags, sequence, transport })
+    }
+
+    /// How much of a TCP payload lies at or past `next`. The rest has been sent before.
+    #[inline(always)]
+    pub fn payload_from(&self, next: u32) -> u32 {
+        let ahead = self.sequence.wrapping_add(self.payload).wrapping_sub(next) as i32;
+        if self.tcp_flags & SYN == 0 { self.payload.min(ahead.max(0) as u32) } else { self.payload }
     }
 
     /// The far end, as it is on the wire.

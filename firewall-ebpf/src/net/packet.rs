@@ -85,8 +85,13 @@ fn filter(context: &SkBuffContext, direction: Direction) -> Option<bool> {
         accepted(&run, flow, &mut event, epoch)
     } else {
         // SAFETY: as above.
-        let segments = load(unsafe { &(*skb).gso_segs });
-        carry(flow, &mut event, Transfer { direction, bytes: packet.payload, segments, epoch })
+        let (segments, tcp) = unsafe { (load(&(*skb).gso_segs), helper::bpf_tcp_sock(socket).as_ref()) };
+        let bytes = match (tcp, direction) {
+            (Some(tcp), Direction::Out) => packet.payload_from(load(&tcp.snd_nxt)),
+            (Some(tcp), Direction::In) => packet.payload_from(load(&tcp.rcv_nxt)),
+            (None, _) => packet.payload,
+        };
+        carry(flow, &mut event, Transfer { direction, bytes, segments, epoch })
     };
     Some(passes || is_farewell)
 }

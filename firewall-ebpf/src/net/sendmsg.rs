@@ -36,5 +36,9 @@ fn sendmsg(context: &SockAddrContext, family: Family) -> bool {
     } else {
         flow.roaming = 1;
     }
-    judge(&mut event, Usage::ONE_ACTION).passes()
+    let outcome = judge(&mut event, Usage::ONE_ACTION);
+    if outcome.rules_object() {
+        flow.warned = 1;
+    }
+    outcome.passes()
 }

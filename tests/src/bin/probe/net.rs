@@ -1,0 +1,108 @@
+//! The steps on sockets.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::os::fd::{AsRawFd, OwnedFd};
+
+use rustix::net::sockopt::{self, Timeout};
+use rustix::net::{self, AddressFamily, Protocol, SendFlags, SocketFlags, SocketType, ipproto};
+use skillwall_lab::DEADLINE;
+use skillwall_lab::step::Step;
+
+#[derive(Default)]
+pub struct Sockets(Vec<File>);
+
+fn socket(to: SocketAddr, kind: SocketType, protocol: Option<Protocol>) -> io::Result<OwnedFd> {
+    let family = if to.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
+    Ok(net::socket_with(family, kind, SocketFlags::CLOEXEC, protocol)?)
+}
+
+pub fn connect(to: SocketAddr, kind: SocketType) -> io::Result<OwnedFd> {
+    let socket = socket(to, kind, None)?;
+    net::connect(&socket, &to)?;
+    Ok(socket)
+}
+
+fn send_to(socket: &impl std::os::fd::AsFd, flags: SendFlags, to: SocketAddr) -> io::Result<u64> {
+    Ok(net::sendto(socket, b"x", flags, &to).map(|_| 0)?)
+}
+
+impl Sockets {
+    fn keep(&mut self, socket: OwnedFd) -> io::Result<u64> {
+        sockopt::set_socket_timeout(&socket, Timeout::Recv, Some(DEADLINE))?;
+        sockopt::set_socket_timeout(&socket, Timeout::Send, Some(DEADLINE))?;
+        self.0.push(socket.into());
+        Ok(self.0.len() as u64 - 1)
+    }
+
+    pub fn perform(&mut self, step: &Step) -> io::Result<u64> {
+        let kept = |handle: u64| &self.0[handle as usize];
+        match *step {
+            Step::Connect(to) => connect(to, SocketType::STREAM).map(|_| 0),
+            Step::FastOpen(to) => {
+                let flags = SendFlags::from_bits_retain(libc::MSG_FASTOPEN as u32);
+                send_to(&socket(to, SocketType::STREAM, None)?, flags, to)
+            }
+            Step::SendTo(to) => {
+                send_to(&socket(to, SocketType::DGRAM, None)?, SendFlags::empty(), to)
+            }
+            Step::SendWithOption(to) => send_with_option(to),
+            Step::Ping { to, connected, wait } => ping(to, connected, wait),
+            // SAFETY: takes numbers.
+            Step::Socket(family, kind, protocol) => {
+                match unsafe { libc::socket(family, kind, protocol) } {
+                    ..0 => Err(io::Error::last_os_error()),
+                    _ => Ok(0),
+                }
+            }
+            Step::Open(to) => self.keep(connect(to, SocketType::STREAM)?),
+            Step::OpenUdp(to) => self.keep(connect(to, SocketType::DGRAM)?),
+            Step::Listen(at) => self.keep(TcpListener::bind(at)?.into()),
+            Step::Accept(handle) => self.keep(net::accept(kept(handle))?),
+            Step::Reconnect(handle, to) => Ok(net::connect(kept(handle), &to).map(|()| 0)?),
+            Step::SendFrom(handle, to) => send_to(kept(handle), SendFlags::empty(), to),
+            Step::Send(handle, bytes) => {
+                kept(handle).write_all(&vec![b'x'; bytes as usize]).map(|()| 0)
+            }
+            Step::Receive(handle, bytes) => {
+                kept(handle).read_exact(&mut vec![0; bytes as usize]).map(|()| 0)
+            }
+            _ => Err(io::Error::from_raw_os_error(libc::EINVAL)),
+        }
+    }
+}
+
+fn send_with_option(to: SocketAddr) -> io::Result<u64> {
+    let socket = socket(to, SocketType::DGRAM, None)?;
+    let record_route = [7_u8, 7, 4, 0, 0, 0, 0, 0];
+    // SAFETY: the length is the option's.
+    let set = unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::IPPROTO_IP,
+            libc::IP_OPTIONS,
+            record_route.as_ptr().cast(),
+            8,
+        )
+    };
+    assert_eq!(set, 0, "cannot set an IP option");
+    send_to(&socket, SendFlags::empty(), to)
+}
+
+fn ping(to: IpAddr, connected: bool, wait: bool) -> io::Result<u64> {
+    let (protocol, echo) = if to.is_ipv4() { (ipproto::ICMP, 8) } else { (ipproto::ICMPV6, 128) };
+    let (to, request) = (SocketAddr::new(to, 0), [echo, 0, 0, 0, 0, 0, 0, 1]);
+    let socket = socket(to, SocketType::DGRAM, Some(protocol))?;
+    if connected {
+        net::connect(&socket, &to)?;
+        net::send(&socket, &request, SendFlags::empty())?;
+    } else {
+        net::sendto(&socket, &request, SendFlags::empty(), &to)?;
+    }
+    if wait {
+        sockopt::set_socket_timeout(&socket, Timeout::Recv, Some(DEADLINE))?;
+        File::from(socket).read_exact(&mut [0; 8])?;
+    }
+    Ok(0)
+}

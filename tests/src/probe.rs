@@ -1,0 +1,83 @@
+//! A test's handle on a running probe.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
+use std::thread::JoinHandle;
+
+use crate::Ran;
+use crate::step::{Outcome, Step};
+
+pub struct Probe {
+    /// `skillwall run`, or the probe itself if it was started bare.
+    pub wrapper: Child,
+    input: Option<ChildStdin>,
+    output: BufReader<ChildStdout>,
+    errors: Option<JoinHandle<String>>,
+}
+
+impl Probe {
+    /// `command` ends in the probe's path. On return, the probe is running.
+    #[track_caller]
+    pub fn start(command: &mut Command) -> Self {
+        let piped = command.arg("--serve").stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut wrapper = piped.stderr(Stdio::piped()).spawn().unwrap();
+        let mut stderr = wrapper.stderr.take().unwrap();
+        let errors = std::thread::spawn(move || {
+            let mut text = String::new();
+            stderr.read_to_string(&mut text).map(|_| text).unwrap()
+        });
+        let (input, output) =
+            (wrapper.stdin.take(), BufReader::new(wrapper.stdout.take().unwrap()));
+        let mut probe = Self { wrapper, input, output, errors: Some(errors) };
+        probe.pid();
+        probe
+    }
+
+    #[track_caller]
+    pub fn attempt(&mut self, step: Step) -> Outcome {
+        let line = serde_json::to_string(&step).unwrap() + "\n";
+        let _ = self.input.as_ref().unwrap().write_all(line.as_bytes());
+        let mut reply = String::new();
+        self.output.read_line(&mut reply).unwrap();
+        serde_json::from_str(&reply)
+            .unwrap_or_else(|_| panic!("the probe ended: {:#?}", self.finish()))
+    }
+
+    /// A step that must succeed.
+    #[track_caller]
+    pub fn perform(&mut self, step: Step) -> u64 {
+        let shown = format!("{step:?}");
+        self.attempt(step).unwrap_or_else(|errno| panic!("{shown} failed with errno {errno}"))
+    }
+
+    #[track_caller]
+    pub fn pid(&mut self) -> u64 {
+        self.perform(Step::Pid)
+    }
+
+    /// Sends a byte on a kept connection to an echo server, and reads it back.
+    pub fn echo(&mut self, handle: u64) -> Outcome {
+        self.attempt(Step::Send(handle, 1)).and_then(|_| self.attempt(Step::Receive(handle, 1)))
+    }
+
+    /// The probe itself goes on.
+    pub fn kill_wrapper(&mut self) {
+        self.wrapper.kill().unwrap();
+        self.wrapper.wait().unwrap();
+    }
+
+    /// Has the probe exit, and waits for its wrapper.
+    pub fn finish(&mut self) -> Ran {
+        self.input = None;
+        let code = self.wrapper.wait().unwrap().code().unwrap_or(-1);
+        let stderr = self.errors.take().map(|errors| errors.join().unwrap()).unwrap_or_default();
+        Ran { code, stdout: String::new(), stderr }
+    }
+}
+
+impl Drop for Probe {
+    fn drop(&mut self) {
+        self.input = None;
+        let _ = self.wrapper.wait();
+    }
+}

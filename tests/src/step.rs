@@ -1,0 +1,108 @@
+//! What a test can ask of the probe, the program that plays a skill.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+/// A number that depends on the step, or an errno.
+pub type Outcome = Result<u64, i32>;
+
+pub const EPERM: Outcome = Err(libc::EPERM);
+pub const DONE: Outcome = Ok(0);
+/// A program was started, and ran.
+pub const RAN: Outcome = Ok(0);
+/// A program was started, and a signal ended it.
+pub const fn ended_by(signal: i32) -> Outcome {
+    Ok(128 + signal as u64)
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Step {
+    /// Gives the probe's process id.
+    Pid,
+    /// Connects over TCP, and closes.
+    Connect(SocketAddr),
+    /// Connects by TCP Fast Open, with no `connect`.
+    FastOpen(SocketAddr),
+    /// Sends a datagram from a socket that is not connected.
+    SendTo(SocketAddr),
+    /// Sends a datagram with an IP option.
+    SendWithOption(SocketAddr),
+    /// Sends an echo request, and waits for the reply if `wait` is set.
+    Ping {
+        to: IpAddr,
+        connected: bool,
+        wait: bool,
+    },
+    /// Creates a socket of this family, type and protocol.
+    Socket(i32, i32, i32),
+    /// Makes a system call with these first two arguments.
+    Syscall(i64, u64, u64),
+
+    /// Keeps a TCP connection. Gives its handle.
+    Open(SocketAddr),
+    /// Keeps a connected UDP socket, which has sent nothing. Gives its handle.
+    OpenUdp(SocketAddr),
+    /// Listens, and keeps the listener. Gives its handle.
+    Listen(SocketAddr),
+    /// Keeps the next connection of a listener. Gives its handle.
+    Accept(u64),
+    /// Connects a kept socket to somewhere else.
+    Reconnect(u64, SocketAddr),
+    /// Sends a datagram to an address from a kept socket.
+    SendFrom(u64, SocketAddr),
+    /// Sends this many bytes on a kept socket.
+    Send(u64, u64),
+    /// Receives this many bytes on a kept socket. The stream's end is `ENOTCONN`.
+    Receive(u64, u64),
+
+    /// Starts a program, and gives its exit status as a shell would.
+    Exec {
+        how: Launcher,
+        path: String,
+        arguments: Vec<String>,
+    },
+    /// Has this many processes each connect so many times at once. Gives how many connected.
+    Race {
+        to: SocketAddr,
+        processes: u64,
+        each: u64,
+    },
+    /// Does a step so many times. Gives how many succeeded.
+    Repeat(u64, Box<Step>),
+    /// Starts to do each step again and again, in a thread of its own.
+    StartStorm(Vec<Step>),
+    /// Gives how often the storm's step with this index has succeeded or failed.
+    StormCount {
+        step: usize,
+        succeeded: bool,
+    },
+    StopStorm,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Launcher {
+    Path,
+    /// `execveat` on an open file.
+    Descriptor,
+    /// `execveat` on an open file that has been unlinked.
+    Deleted,
+    /// `execveat` on a copy in a memfd.
+    Memory,
+    /// Through directories that are deeper than `PATH_MAX`, which the probe makes beside the file.
+    DeepLink,
+}
+
+impl Step {
+    pub fn exec(path: &str, arguments: &[&str]) -> Self {
+        Self::exec_by(Launcher::Path, path, arguments)
+    }
+
+    pub fn exec_by(how: Launcher, path: &str, arguments: &[&str]) -> Self {
+        Self::Exec {
+            how,
+            path: path.to_owned(),
+            arguments: arguments.iter().map(|&it| it.to_owned()).collect(),
+        }
+    }
+}

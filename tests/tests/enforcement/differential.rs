@@ -1,0 +1,249 @@
+//! Random policies and actions get the same verdict, rule, reason and spend from the pure
+//! evaluator as from the loaded programs. `SKILLWALL_TEST_SEED` picks another sequence.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::{IpAddr, SocketAddr};
+
+use firewall_common::destination::Destination;
+use firewall_policy::{Action, Cents, Mode, Program, Protocol, Source, Subject};
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use serde_json::{Value, json};
+use skillwall_lab::step::{EPERM, Step};
+use skillwall_lab::{Lab, policy};
+
+use crate::KILLED;
+
+/// None has a route but loopback. Each is at or beside the edge of one of the networks.
+const ADDRESSES: &[&str] = &[
+    "127.0.0.1",
+    "127.0.0.2",
+    "127.0.1.0",
+    "0.0.0.0",
+    "192.0.2.0",
+    "192.0.2.127",
+    "192.0.2.128",
+    "198.51.100.7",
+    "::1",
+    "::",
+    "::ffff:192.0.2.7",
+    "2001:db8::",
+    "2001:db8::1:0",
+    "2001:db8:0:1::",
+    "2001:db8:ffff:ffff:ffff:ffff:ffff:ffff",
+    "2001:db8::8000:0:0:0",
+];
+const NETWORKS: &[&str] = &[
+    "0.0.0.0/0",
+    "::/0",
+    "127.0.0.0/24",
+    "127.0.0.1",
+    "192.0.2.0/24",
+    "192.0.2.0/25",
+    "192.0.2.7",
+    "128.0.0.0/1",
+    "::1",
+    "2001:db8::/32",
+    "2001:db8::/64",
+    "2001:db8::/65",
+    "2001:db8::/112",
+];
+const PORTS: &[u16] = &[1, 79, 80, 81, 443, 8100, 8101, 65_535];
+const PORT_RANGES: &[&str] = &["80", "443", "1-79", "80-8100", "8101-65535"];
+const PROGRAMS: &[&str] = &["bin/rm", "bin/rmdir", "bin/git", "bin/sub/rm", "opt/a b", "opt/é"];
+const SCRIPT: &str = "opt/script";
+const GLOBS: &[&str] = &[
+    "rm",
+    "rm*",
+    "git",
+    "script",
+    "?",
+    "**/bin/*",
+    "**/bin/**",
+    "**/opt/*",
+    "{rm,git}",
+    "a[ _]b",
+    "/**",
+];
+const WORDS: &[&str] = &["-r", "-rf", "--force", "push", "/", "", "a b", "x\ny", "é", "0123456789"];
+const REGEXES: &[&str] = &[
+    "(^| )-[a-z]*r",
+    "^push",
+    "force$",
+    "^$",
+    "a b",
+    "x.y",
+    r"\d{5}",
+    "(?i)PUSH.*/",
+    r"\bb\b",
+    "é",
+    " $",
+];
+
+struct Generator {
+    random: StdRng,
+    /// By the id of the rule.
+    costs: HashMap<String, u64>,
+}
+
+impl Generator {
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        *choices.choose(&mut self.random).unwrap()
+    }
+
+    /// Sets each key to one to three of its choices, or leaves it out.
+    fn conditions(&mut self, keys: &[(&str, f64, &[&str])]) -> Value {
+        let mut block = json!({});
+        for &(key, chance, choices) in keys {
+            if self.random.random_bool(chance) {
+                block[key] =
+                    (0..self.random.random_range(1..=3)).map(|_| self.pick(choices)).collect();
+            }
+        }
+        block
+    }
+
+    fn rule(&mut self, id: usize) -> Value {
+        let verdict = self.pick(&["allow", "audit", "deny", "pending_approval", "cap_cost"]);
+        let cost = self.pick(&[0, 0, 1, 3]);
+        self.costs.insert(id.to_string(), cost);
+        let priority = self.random.random_range(0..4);
+        let mut rule = json!({ "id": id, "priority": priority, "verdict": verdict, "cost": { "per_action_cents": cost } });
+        if verdict == "cap_cost" {
+            rule["cap_cost_cents"] = self.random.random_range(0..40).into();
+        }
+        if self.random.random_bool(0.3) {
+            rule["skill_name_glob"] = self.pick(&["s", "s*", "t*"]).into();
+        }
+        match self.random.random_range(0..41) {
+            0..20 => {
+                let (to, except) = (("to", 0.8, NETWORKS), ("except", 0.3, NETWORKS));
+                rule["egress"] = self.conditions(&[
+                    to,
+                    except,
+                    ("ports", 0.6, PORT_RANGES),
+                    ("protocols", 0.4, Protocol::NAMES),
+                ]);
+            }
+            20..40 => {
+                rule["exec"] = self.conditions(&[("path", 0.8, GLOBS)]);
+                if self.random.random_bool(0.6) {
+                    rule["exec"]["args_regex"] = self.pick(REGEXES).into();
+                }
+            }
+            _ => {}
+        }
+        rule
+    }
+
+    fn policy(&mut self) -> String {
+        // Rules for another skill push the real ones across the words of the kernel's bit sets.
+        let padding = (0..self.pick(&[0, 0, 60, 190]))
+            .map(|n| json!({ "id": format!("pad{n}"), "priority": 1, "skill_name_glob": "t", "verdict": "deny" }));
+        let rules: Vec<_> =
+            padding.chain((0..self.random.random_range(0..24)).map(|id| self.rule(id))).collect();
+        json!({
+            "version": 1,
+            "settings": { "observe_mode": true },
+            "skills": [{ "name": "s", "mode": self.pick(&[&["allow"; 8][..], &["quarantine", "block"]].concat()) }],
+            "policies": [{
+                "name": "p",
+                "is_default": true,
+                "enabled": self.random.random_bool(0.95),
+                "shadow_mode": self.random.random_bool(0.2),
+                "default_verdict": self.pick(&["allow", "audit", "deny"]),
+                "rules": rules,
+            }],
+        })
+        .to_string()
+    }
+
+    fn action(&mut self, lab: &Lab) -> (Step, Action) {
+        let to = SocketAddr::new(self.pick(ADDRESSES).parse().unwrap(), self.pick(PORTS));
+        let connect = |ip: IpAddr, protocol| {
+            Action::Connect(Destination::new(ip.into(), to.port(), protocol))
+        };
+        let words: Vec<_> = (0..self.random.random_range(0..4)).map(|_| self.pick(WORDS)).collect();
+        match self.random.random_range(0..12) {
+            0..4 => (Step::Connect(to), connect(to.ip(), Protocol::Tcp)),
+            4..7 => (Step::SendTo(to), connect(to.ip(), Protocol::Udp)),
+            7 => {
+                // A ping is judged as a packet, so it needs a route.
+                let to = self.pick(&ADDRESSES[..3]).parse().unwrap();
+                (Step::Ping { to, connected: false, wait: false }, connect(to, Protocol::Icmp))
+            }
+            8 => {
+                let script = lab.path(SCRIPT);
+                let program = Program::new(
+                    lab.path(PROGRAMS[2]).as_bytes(),
+                    &[&[script.as_str()], &words[..]].concat(),
+                );
+                (
+                    Step::exec(&script, &words),
+                    Action::Exec { program, script: Some(Program::new(script.as_bytes(), &words)) },
+                )
+            }
+            _ => {
+                let path = lab.path(self.pick(PROGRAMS));
+                (
+                    Step::exec(&path, &words),
+                    Action::Exec { program: Program::new(path.as_bytes(), &words), script: None },
+                )
+            }
+        }
+    }
+}
+
+#[test]
+fn the_kernel_and_the_evaluator_agree() {
+    let seed = std::env::var("SKILLWALL_TEST_SEED").map_or(1, |seed| seed.parse().unwrap());
+    let (policies, actions) = if Lab::required_backend().is_some() { (20, 50) } else { (150, 100) };
+    let mut generator = Generator { random: StdRng::seed_from_u64(seed), costs: HashMap::new() };
+    let lab = Lab::with(&policy(crate::NO_RULES));
+    for name in PROGRAMS {
+        lab.install_probe(name);
+    }
+    lab.install_bytes(format!("#!{}\n", lab.path(PROGRAMS[2])), SCRIPT);
+    let skill = "s".parse().unwrap();
+
+    for round in 0..policies {
+        let run = format!("r{round}");
+        lab.reload(&policy(crate::NO_RULES));
+        let mut probe = lab.probe_with(&["--skill", "s", "--run-id", &run]);
+        let text = generator.policy();
+        lab.reload(&text);
+        let source = Source { name: String::new(), bytes: text.clone().into() };
+        let config = firewall_policy::load(&[source], &()).unwrap().config;
+        let mode: Mode = config.mode_of(&skill);
+
+        let (mut spent, mut expected) = (0, BTreeMap::new());
+        for _ in 0..actions {
+            let (step, action) = generator.action(&lab);
+            let decision = config
+                .evaluate(Subject { skill: &skill, mode, spent: Cents::whole(spent) }, &action);
+            let passed = ![EPERM, KILLED].contains(&probe.attempt(step.clone()));
+            assert_eq!(
+                passed,
+                decision.verdict.passes(),
+                "seed {seed}: {step:?} {decision:?} under {text}"
+            );
+            spent +=
+                decision.rule.as_ref().filter(|_| passed).map_or(0, |rule| generator.costs[rule]);
+            *expected
+                .entry(json!([decision.verdict, decision.rule, decision.reason]).to_string())
+                .or_insert(0) += 1;
+        }
+
+        let mut logged = BTreeMap::new();
+        for event in lab.json(&["events", "--run", &run]).iter().skip(1) {
+            let decision = json!([event["verdict"], event["rule"], event["reason"]]).to_string();
+            *logged.entry(decision).or_insert(0) += event["count"].as_u64().unwrap();
+        }
+        assert_eq!(
+            (logged, lab.spend(&run)),
+            (expected, spent as f64),
+            "seed {seed}: under {text}"
+        );
+    }
+}

@@ -1,0 +1,90 @@
+//! Reloads.
+
+use rustix::process::Signal;
+use skillwall_lab::step::{DONE, EPERM, Step};
+use skillwall_lab::{Lab, Probe, TcpServer, eventually, policy};
+
+use crate::at;
+
+#[test]
+fn sighup_changes_a_verdict_and_a_bad_file_changes_none() {
+    let lab = Lab::with(&policy(crate::NO_RULES));
+    let (mut probe, send) = (lab.probe(), Step::SendTo(at("127.0.0.1:53")));
+    assert_eq!(probe.attempt(send.clone()), EPERM);
+    lab.write_policy(&policy(&["egress: { ports: 53 }, verdict: allow"]));
+    lab.signal_agent(Signal::HUP);
+    eventually("the reload is counted", || {
+        lab.metric("policy_reloads_total{result=\"ok\"}") == 1.0
+    });
+    assert_eq!(probe.attempt(send.clone()), DONE);
+
+    lab.write_policy(&policy(&["egress: { port: 54 }, verdict: allow"]));
+    lab.cli(&["reload"]).failed(1, "policy.yaml:9:21: unknown key \"port\"");
+    lab.signal_agent(Signal::HUP);
+    eventually("both are counted", || lab.metric("policy_reloads_total{result=\"error\"}") == 2.0);
+    assert_eq!(lab.log().matches("policy.yaml:9:21").count(), 2);
+    assert!(lab.cli(&["status"]).succeeded().stdout.contains("reload refused"));
+    std::fs::remove_file(lab.path("policy.yaml")).unwrap();
+    lab.cli(&["reload"]).failed(1, "No such file");
+    assert_eq!(
+        [probe.attempt(send), probe.attempt(Step::SendTo(at("127.0.0.1:54")))],
+        [DONE, EPERM]
+    );
+    assert_eq!(lab.metric("policy_generation"), 2.0);
+}
+
+/// Waits until each of a storm's steps has been tried again.
+pub fn let_storm_advance(probe: &mut Probe, steps: usize) {
+    for step in 0..steps {
+        let mut tries =
+            || [false, true].map(|succeeded| probe.perform(Step::StormCount { step, succeeded }));
+        let before = tries();
+        eventually("the storm goes on", || tries() != before);
+    }
+}
+
+/// Ends a storm, and checks that each step always passed, or never did. Returns the passes.
+#[track_caller]
+pub fn end_storm<const N: usize>(probe: &mut Probe, passes: [bool; N]) -> [u64; N] {
+    probe.perform(Step::StopStorm);
+    std::array::from_fn(|step| {
+        let mut count = |succeeded| probe.perform(Step::StormCount { step, succeeded });
+        assert_eq!(count(!passes[step]), 0, "step {step} had the wrong outcome");
+        assert!(count(passes[step]) > 0, "step {step} was never tried");
+        count(true)
+    })
+}
+
+#[test]
+fn under_100_reloads_nothing_denied_passes_and_nothing_allowed_fails() {
+    // The same verdicts from rules in opposite places, so that a mix of the two tables would show.
+    let policies = [
+        policy(&[
+            "egress: { ports: 80 }, verdict: allow",
+            "exec: { args_regex: stop }, verdict: deny",
+        ]),
+        policy(&[
+            "egress: { ports: 81 }, verdict: deny",
+            "exec: { args_regex: '^(go|--serve)$' }, verdict: allow",
+            "stage: exec, verdict: deny",
+        ])
+        .replace("default_verdict: deny", "default_verdict: allow"),
+    ];
+    let lab = Lab::with(&policies[0]);
+    let (allowed, denied) = (TcpServer::echo("127.0.0.1:80"), TcpServer::echo("127.0.0.1:81"));
+    let mut probe = lab.probe();
+    let connection = probe.perform(Step::Open(allowed.address));
+    probe.perform(Step::StartStorm(vec![
+        Step::Connect(allowed.address),
+        Step::Connect(denied.address),
+        Step::exec(&lab.path("probe"), &["go"]),
+        Step::exec(&lab.path("probe"), &["stop"]),
+    ]));
+    for round in 1..=100 {
+        lab.reload(&policies[round % 2]);
+        let_storm_advance(&mut probe, 2);
+    }
+    end_storm(&mut probe, [true, false, true, false]);
+    assert_eq!((probe.echo(connection), denied.connections()), (DONE, 0));
+    assert_eq!(lab.metric("policy_generation"), 101.0);
+}
