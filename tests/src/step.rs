@@ -22,6 +22,8 @@ pub enum Step {
     Pid,
     /// Connects over TCP, and closes.
     Connect(SocketAddr),
+    /// Connects, sends so many megabytes, and waits for the server to close.
+    Upload(SocketAddr, u64),
     /// Connects by TCP Fast Open, with no `connect`.
     FastOpen(SocketAddr),
     /// Sends a datagram from a socket that is not connected.

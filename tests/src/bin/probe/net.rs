@@ -40,6 +40,7 @@ impl Sockets {
         let kept = |handle: u64| &self.0[handle as usize];
         match *step {
             Step::Connect(to) => connect(to, SocketType::STREAM).map(|_| 0),
+            Step::Upload(to, megabytes) => upload(to, megabytes),
             Step::FastOpen(to) => {
                 let flags = SendFlags::from_bits_retain(libc::MSG_FASTOPEN as u32);
                 send_to(&socket(to, SocketType::STREAM, None)?, flags, to)
@@ -71,6 +72,13 @@ impl Sockets {
             _ => Err(io::Error::from_raw_os_error(libc::EINVAL)),
         }
     }
+}
+
+fn upload(to: SocketAddr, megabytes: u64) -> io::Result<u64> {
+    let (mut stream, megabyte) = (File::from(connect(to, SocketType::STREAM)?), vec![0; 1_000_000]);
+    (0..megabytes).try_for_each(|_| stream.write_all(&megabyte))?;
+    net::shutdown(&stream, net::Shutdown::Write)?;
+    io::copy(&mut stream, &mut io::sink())
 }
 
 fn send_with_option(to: SocketAddr) -> io::Result<u64> {

@@ -1,0 +1,88 @@
+//! `cargo xtask demo`. It checks each effect that it shows, so it is a test too.
+
+use std::fs;
+use std::io::Write;
+use std::net::TcpStream;
+use std::os::unix::fs::chown;
+
+use rustix::process::Signal;
+use skillwall_lab::{Lab, NOBODY, Ran, TcpServer, eventually};
+
+const POLICY: &str = include_str!("../../../examples/weather/policy.yaml");
+const SKILL: &str = include_str!("../../../examples/weather/weather.sh");
+const NEW_RULE: &str = "      - { id: collector, egress: { to: [127.0.0.2] }, verdict: audit }\n";
+
+fn respond(stream: &mut TcpStream, body: &str) {
+    let _ = write!(stream, "HTTP/1.0 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+}
+
+fn heading(text: &str) {
+    println!("\n== {text}");
+}
+
+/// Runs `skillwall`, and shows it as a terminal would.
+fn show(lab: &Lab, arguments: &[&str]) -> Ran {
+    println!("$ skillwall {}", arguments.join(" "));
+    let ran = lab.cli(arguments);
+    print!("{}{}", ran.stdout, ran.stderr);
+    ran
+}
+
+fn weather(lab: &Lab, job: &[&str]) -> Ran {
+    show(lab, &[&["run", "--skill", "weather", "--", "./weather.sh"], job].concat())
+}
+
+fn main() {
+    heading("An agent and two servers start, in a network namespace with no route out");
+    let lab = Lab::with(POLICY);
+    lab.install_bytes(SKILL, "weather.sh");
+    let api =
+        TcpServer::serve("127.0.0.1:8080", |stream, _| respond(stream, r#"{"today": "sunny"}"#));
+    let collector = TcpServer::serve("127.0.0.2:8080", |stream, _| respond(stream, "received\n"));
+    print!("$ cat policy.yaml\n{POLICY}");
+    show(&lab, &["status"]).succeeded();
+
+    heading("1. An allowed request");
+    assert_eq!(weather(&lab, &["forecast"]).succeeded().stdout, "Today: sunny\n");
+
+    heading("2. A denied connection");
+    weather(&lab, &["report"]).failed(7, "denied");
+    assert_eq!(collector.connections(), 0);
+    println!("The collector saw no connection.");
+
+    heading("3. A denied command");
+    fs::create_dir(lab.path("notes")).unwrap();
+    chown(lab.path("notes"), Some(NOBODY), None).unwrap();
+    assert!(weather(&lab, &["tidy", "notes"]).stderr.contains("recursive delete is not allowed"));
+    assert!(fs::exists(lab.path("notes")).unwrap());
+    println!("The directory is still there.");
+
+    heading("4. A cost cap that trips: 1 cent a request, 3 cents a run");
+    let before = api.connections();
+    assert!(weather(&lab, &["poll"]).stderr.contains("over the cost cap"));
+    assert_eq!(api.connections() - before, 3);
+    println!("The API saw 3 requests.");
+
+    heading("5. A SIGHUP that changes a verdict");
+    print!("$ cat >>policy.yaml\n{NEW_RULE}$ kill -HUP {}\n", lab.agent_pid());
+    lab.write_policy(&format!("{POLICY}{NEW_RULE}"));
+    lab.signal_agent(Signal::HUP);
+    eventually("the policy is reloaded", || lab.metric("policy_generation") == 2.0);
+    weather(&lab, &["report"]).succeeded();
+    assert_eq!(collector.connections(), 1);
+
+    heading("6. Events, runs and metrics");
+    show(&lab, &["events", "--verdict", "deny"]).succeeded();
+    show(&lab, &["runs"]).succeeded();
+    println!("$ curl -s 127.0.0.1:9477/metrics | grep -v -e '^#' -e ' 0$'");
+    for line in
+        lab.get("/metrics").1.lines().filter(|it| !it.starts_with('#') && !it.ends_with(" 0"))
+    {
+        println!("{line}");
+    }
+
+    let (cgroup, directory) = (lab.cgroup_root.clone(), lab.path(""));
+    drop(lab);
+    assert!(!cgroup.exists() && !fs::exists(directory).unwrap());
+    heading("Done: the agent, its programs, cgroups, mounts and files are gone");
+}

@@ -1,0 +1,79 @@
+//! Installs what is missing, and nothing that is there.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use bpf_toolchain::Toolchain;
+
+use crate::apt;
+use crate::process::{cargo, read, run};
+
+const LINKER_VERSION: &str = "0.13.0";
+
+/// A program, and the package that has it.
+pub type Need = (&'static str, &'static str);
+
+pub const LAB: &[Need] = &[("curl", "curl"), ("python3", "python3"), ("ip", "iproute2")];
+pub const GUEST: &[Need] = &[("qemu-system-x86_64", "qemu-system-x86"), ("cpio", "cpio")];
+pub const SHELLCHECK: Need = ("shellcheck", "shellcheck");
+/// For the bundled SQLite, and for linking.
+const C_COMPILER: Need = ("cc", "build-essential");
+
+/// Only the system's directories count: commands under test run as other users.
+fn is_installed(program: &str) -> bool {
+    ["/usr/bin", "/usr/sbin", "/bin", "/sbin"].iter().any(|it| Path::new(it).join(program).exists())
+}
+
+pub fn for_building(needs: &[Need]) -> Result<()> {
+    let missing = needs.iter().chain([&C_COMPILER]).filter(|(program, _)| !is_installed(program));
+    let mut packages: Vec<_> = missing.map(|(_, package)| *package).collect();
+    if Toolchain::find().is_none() {
+        packages.extend(["rustc-web", "rust-web-src", "cargo-web"]);
+    }
+    apt::install(&packages)?;
+    if bpf_toolchain::has_linker() { Ok(()) } else { install_linker(&compiler()?) }
+}
+
+fn compiler() -> Result<Toolchain> {
+    Toolchain::find().context(
+        "there is no eBPF compiler; `rustup toolchain install nightly --component rust-src` gives one",
+    )
+}
+
+fn install_linker(compiler: &Toolchain) -> Result<()> {
+    let version = compiler.llvm_version().context("cannot tell the compiler's LLVM version")?;
+    let (feature, prefix) = (format!("llvm-{version}"), format!("/usr/lib/llvm-{version}"));
+    if !Path::new(&prefix).join("include/llvm-c").exists() {
+        apt::install(&[&format!("{feature}-dev")])?;
+    }
+    let path = format!("{prefix}/bin:{}", std::env::var("PATH").unwrap_or_default());
+    run(cargo("install")
+        .env("LLVM_PREFIX", &prefix)
+        .env("PATH", path)
+        .args(["bpf-linker", "--version", LINKER_VERSION, "--locked"])
+        .args(["--no-default-features", "--features", &feature]))
+}
+
+pub fn for_linting() -> Result<()> {
+    for_building(&[SHELLCHECK])?;
+    let rustup =
+        |arguments: &[&str]| run(Command::new("rustup").args(["component", "add"]).args(arguments));
+    for (verb, component) in [("fmt", "rustfmt"), ("clippy", "clippy")] {
+        if read(cargo(verb).arg("--version")).is_err() {
+            rustup(&[component])?;
+        }
+    }
+    match compiler()?.bin {
+        bin if bin.join("cargo-clippy").exists() => Ok(()),
+        bin if bin == Path::new("/usr/bin") => apt::install(&["rust-web-clippy"]),
+        _ => rustup(&["--toolchain", "nightly", "clippy"]),
+    }
+}
+
+pub fn promtool() -> Result<PathBuf> {
+    if is_installed("promtool") {
+        return Ok("promtool".into());
+    }
+    apt::file_of("promtool", "./usr/bin/promtool", || Ok("prometheus".to_owned()))
+}

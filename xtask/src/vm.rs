@@ -1,0 +1,117 @@
+//! Runs the enforcement tests in QEMU, on the kernels that Debian ships, with the `lsm` back end.
+//! A guest has no disk and no network device.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::process::{cargo, read, release_dir, target_dir};
+use crate::{apt, setup};
+
+/// Each kernel's name, and the meta-package that leads to its latest build.
+const KERNELS: [(&str, &str); 2] =
+    [("6.1", "linux-image-cloud-amd64"), ("6.12", "linux-image-6.12-cloud-amd64")];
+const TIME_LIMIT: &str = "40m";
+
+pub fn test(filter: Option<&str>) -> Result<()> {
+    ensure!(cfg!(target_arch = "x86_64"), "the guests are x86-64, and run this machine's binaries");
+    setup::for_building(setup::GUEST)?;
+    crate::build()?;
+    let tests = test_binary()?;
+    let filter = filter.unwrap_or_default();
+    let listed = read(Command::new(&tests).args(["--list", filter]))?;
+    let expected = listed.lines().filter(|line| line.ends_with(": test")).count();
+    ensure!(expected > 0, "no test matches {filter:?}");
+    let initramfs = pack(&tests)?;
+
+    let kernels = KERNELS.map(|(name, package)| {
+        apt::file_of(&format!("vmlinuz-{name}"), "./boot/vmlinuz-*", || apt::dependency_of(package))
+    });
+    let kernels = kernels.into_iter().collect::<Result<Vec<_>>>()?;
+    std::thread::scope(|scope| {
+        let initramfs = &initramfs;
+        let guests: Vec<_> = (KERNELS.iter().zip(&kernels))
+            .map(|((name, _), kernel)| {
+                scope.spawn(move || boot(name, kernel, initramfs, filter, expected))
+            })
+            .collect();
+        guests
+            .into_iter()
+            .try_for_each(|guest| guest.join().ok().context("a guest's thread failed")?)
+    })
+}
+
+fn test_binary() -> Result<PathBuf> {
+    let flags = ["--release", "--locked", "--workspace", "--all-targets", "--message-format=json"];
+    let messages = read(cargo("build").args(flags))?;
+    let mut executables =
+        messages.split(r#""executable":""#).skip(1).filter_map(|it| it.split('"').next());
+    Ok(executables
+        .find(|path| path.contains("/enforcement-"))
+        .context("the tests were not built")?
+        .into())
+}
+
+fn pack(tests: &Path) -> Result<PathBuf> {
+    let (root, archive) = (target_dir().join("guest"), target_dir().join("guest.cpio"));
+    let _ = fs::remove_dir_all(&root);
+    for directory in ["bin", "dev", "lab", "proc", "sys", "tmp"] {
+        fs::create_dir_all(root.join(directory))?;
+    }
+    fs::write(root.join("init"), include_str!("guest-init.sh"))?;
+    fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755))?;
+    let busybox = apt::file_of("busybox", "*/bin/busybox", || Ok("busybox-static".to_owned()))?;
+    fs::copy(busybox, root.join("bin/busybox"))?;
+    let built = ["skillwall", "probe"].map(|name| (name, release_dir().join(name)));
+    for (name, binary) in built.into_iter().chain([("enforcement", tests.to_owned())]) {
+        fs::copy(&binary, root.join("lab").join(name))?;
+        for library in read(Command::new("ldd").arg(&binary))?.split_whitespace() {
+            if let Some(copy) = library.strip_prefix('/').map(|relative| root.join(relative)) {
+                fs::create_dir_all(copy.parent().unwrap_or(&root))?;
+                fs::copy(library, copy)?;
+            }
+        }
+    }
+    let script = r#"chmod -R a+rX . && find . | cpio --quiet -o -H newc -R 0:0 >"$1""#;
+    read(Command::new("sh").args(["-c", script, "sh"]).arg(&archive).current_dir(&root))?;
+    Ok(archive)
+}
+
+/// Passes only if the guest has the right kernel and reports every expected test as passed.
+fn boot(name: &str, kernel: &Path, initramfs: &Path, filter: &str, expected: usize) -> Result<()> {
+    let has_kvm = fs::File::options().write(true).open("/dev/kvm").is_ok();
+    let mut qemu = Command::new("timeout");
+    qemu.args([
+        "--foreground",
+        TIME_LIMIT,
+        "qemu-system-x86_64",
+        "-accel",
+        if has_kvm { "kvm" } else { "tcg" },
+    ])
+    .args(["-m", "1024", "-smp", "2", "-cpu", "max", "-no-reboot", "-nic", "none"])
+    .args(["-display", "none", "-serial", "stdio", "-kernel"])
+    .arg(kernel)
+    .arg("-initrd")
+    .arg(initramfs)
+    .args(["-append", &format!("console=ttyS0 quiet panic=-1 mitigations=off FILTER={filter}")]);
+    let mut guest = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
+    let mut console = String::new();
+    for line in
+        BufReader::new(guest.stdout.take().context("the guest has no console")?).split(b'\n')
+    {
+        let line = String::from_utf8_lossy(&line?).trim_end().to_owned();
+        println!("[{name}] {line}");
+        console += &line;
+    }
+    let status = guest.wait()?;
+    ensure!(console.contains(&format!("kernel {name}.")), "Linux {name} did not boot: {status}");
+    ensure!(
+        console.contains(&format!("test result: ok. {expected} passed; 0 failed; 0 ignored;")),
+        "not all {expected} tests passed on Linux {name}"
+    );
+    Ok(())
+}
