@@ -151,6 +151,7 @@ pub struct Status {
     pub ready: bool,
     /// Why it is not ready.
     pub fault: Option<String>,
+    pub warnings: Vec<String>,
     pub exec_backend: Backend,
     pub hooks: Vec<HookHealth>,
     pub policy_path: Option<String>,

@@ -111,19 +111,21 @@ pub struct Flow {
     pub actor: Actor,
     /// As the program named it, before any NAT.
     pub peer: Destination,
+    /// Where a roaming socket was last connected to.
+    pub later_peer: Destination,
     /// While [`Globals::epoch`] equals this, the flow's packets pass without a look.
     pub free_at_epoch: u64,
     /// A [`FlowState`].
     pub state: u8,
-    /// Set once a connected datagram socket has named a second destination.
+    /// Set once a connected datagram socket may send to a second destination.
     pub roaming: u8,
-    /// Set while a roaming socket has a further connection to pay for.
+    /// Set until the connection to `later_peer` is paid for.
     pub unpaid: u8,
     /// Set once it has been logged that the flow is, or in shadow mode would be, stopped.
     pub warned: u8,
     pub reserved: [u8; 4],
 }
-assert_size!(Flow, 64);
+assert_size!(Flow, 88);
 
 /// The per-CPU value of `LAST_EXEC`. While an agent replaces the exec hook, the old program and the
 /// new one both run; the second finds the program start here and leaves it alone.

@@ -81,8 +81,8 @@ impl Run {
     }
 
     #[inline(always)]
-    pub fn is_blocked(&self) -> bool {
-        Mode::from_byte(self.binding.mode) == Mode::Block
+    pub fn mode(&self) -> Mode {
+        Mode::from_byte(bpf::load(&self.binding.mode))
     }
 
     /// Keeps the verdict on the launched command, from which `skillwall run` takes its exit code.

@@ -36,6 +36,8 @@ pub enum Step {
         connected: bool,
         wait: bool,
     },
+    /// Pings the first address from a connected socket, and then the second from that socket.
+    PingElsewhere(IpAddr, IpAddr),
     /// Creates a socket of this family, type and protocol.
     Socket(i32, i32, i32),
     /// Makes a system call with these first two arguments.

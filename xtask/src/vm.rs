@@ -1,5 +1,6 @@
 //! Runs the enforcement tests in QEMU, on the kernels that Debian ships, with the `lsm` back end.
-//! A guest has no disk and no network device.
+//! A guest has no disk and no network device. It is always emulated: on CI machines, KVM can be
+//! present and still fail.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -83,21 +84,17 @@ fn pack(tests: &Path) -> Result<PathBuf> {
 
 /// Passes only if the guest has the right kernel and reports every expected test as passed.
 fn boot(name: &str, kernel: &Path, initramfs: &Path, filter: &str, expected: usize) -> Result<()> {
-    let has_kvm = fs::File::options().write(true).open("/dev/kvm").is_ok();
     let mut qemu = Command::new("timeout");
-    qemu.args([
-        "--foreground",
-        TIME_LIMIT,
-        "qemu-system-x86_64",
-        "-accel",
-        if has_kvm { "kvm" } else { "tcg" },
-    ])
-    .args(["-m", "1024", "-smp", "2", "-cpu", "max", "-no-reboot", "-nic", "none"])
-    .args(["-display", "none", "-serial", "stdio", "-kernel"])
-    .arg(kernel)
-    .arg("-initrd")
-    .arg(initramfs)
-    .args(["-append", &format!("console=ttyS0 quiet panic=-1 mitigations=off FILTER={filter}")]);
+    qemu.args(["--foreground", TIME_LIMIT, "qemu-system-x86_64", "-accel", "tcg"])
+        .args(["-m", "1024", "-smp", "2", "-cpu", "max", "-no-reboot", "-nic", "none"])
+        .args(["-display", "none", "-serial", "stdio", "-kernel"])
+        .arg(kernel)
+        .arg("-initrd")
+        .arg(initramfs)
+        .args([
+            "-append",
+            &format!("console=ttyS0 quiet panic=-1 mitigations=off FILTER={filter}"),
+        ]);
     let mut guest = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
     let mut console = String::new();
     for line in

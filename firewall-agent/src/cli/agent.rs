@@ -134,6 +134,7 @@ async fn serve(options: Options, socket: &Path) -> Result<()> {
 
 async fn announce(service: &std::sync::Arc<Service>, socket: &Path, listen: SocketAddr) {
     let status = service.status().await;
+    status.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     tracing::info!(
         socket = %socket.display(),
         %listen,

@@ -180,6 +180,7 @@ fn show_status(status: &Status) -> Result<()> {
         ("generation", Some(status.generation.to_string())),
         ("reload refused", status.reload_error.clone()),
     ];
+    rows.extend(status.warnings.iter().map(|warning| ("warning", Some(warning.clone()))));
     rows.extend(status.policies.iter().map(|it| {
         let marks = [
             (it.is_default, ", the default policy"),

@@ -23,7 +23,9 @@ impl ControlSocket {
     pub fn prepare(path: &Path, group: Option<&str>) -> Result<Option<u32>> {
         let shown = path.display();
         let name = group.unwrap_or(DEFAULT_GROUP);
-        let id = Group::from_name(name)?.map(|it| it.gid.as_raw()).or_else(|| name.parse().ok());
+        // A container may have no group database at all.
+        let known = Group::from_name(name).ok().flatten();
+        let id = known.map(|group| group.gid.as_raw()).or_else(|| name.parse().ok());
         match (id, group) {
             (None, Some(_)) => bail!("there is no launch group {name:?}; create it with groupadd"),
             (None, None) => tracing::info!("there is no group {name}, so only root can launch"),

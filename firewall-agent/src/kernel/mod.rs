@@ -26,7 +26,9 @@ pub use self::hooks::{Backend, BackendChoice, Programs};
 use self::hooks::{Hook, Hooks};
 pub use self::image::Image;
 pub use self::maps::{FIRST_ACCOUNT, FIRST_SLOT, Maps, padded, unpadded};
-pub use self::mounts::{cgroup2_mount, make_control_files_read_only, mount_private_bpffs};
+pub use self::mounts::{
+    cgroup2_mount, make_control_files_read_only, may_end_with_us, mount_private_bpffs,
+};
 pub use self::offsets::KERNEL_BTF;
 use self::pins::Pins;
 pub use self::self_test::{Health, HookHealth};
@@ -63,6 +65,11 @@ impl Kernel {
     /// Takes over the maps that an earlier agent pinned, or makes new ones. Whatever is attached
     /// goes on as it was.
     pub fn open(places: &Places) -> Result<(Self, Programs, EventReader)> {
+        // There, the signal that a BPF program sends is left to a thread, and can come too late.
+        ensure!(
+            !rustix::system::uname().version().to_string_lossy().contains("PREEMPT_RT"),
+            "a real-time kernel cannot stop a program before it runs; use one without PREEMPT_RT"
+        );
         let root = CgroupRoot::claim(&places.cgroup_root)?;
         let pins = Pins::claim(&places.pin_dir)?;
         check_pairing(&root, &pins)?;

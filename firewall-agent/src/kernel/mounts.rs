@@ -3,6 +3,7 @@
 use std::ffi::CStr;
 use std::fs;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -71,6 +72,19 @@ fn mount_bpffs(point: &Path) -> Result<()> {
     let flags = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC;
     mount::mount(SOURCE, point, "bpf", flags, Some(c"mode=0700"))
         .with_context(|| format!("cannot mount a BPF file system on {}", point.display()))
+}
+
+/// Whether `directory` is on a bpffs that an agent mounted in a mount namespace other than the
+/// host's. The pins then last only as long as that namespace.
+pub fn may_end_with_us(directory: &Path) -> bool {
+    const FIRST_PID_NAMESPACE: u64 = 0xefff_fffc;
+    let namespace = |path| fs::metadata(path).map(|about| about.ino()).ok();
+    let is_on_host = namespace("/proc/self/ns/pid") == Some(FIRST_PID_NAMESPACE)
+        && namespace("/proc/self/ns/mnt") == namespace("/proc/1/ns/mnt");
+    let is_ours = |it: &MountInfo| {
+        directory.starts_with(&it.mount_point) && it.mount_source.as_deref() == Some(SOURCE)
+    };
+    !is_on_host && mounts_of("bpf").unwrap_or_default().iter().any(is_ours)
 }
 
 /// Unmounts the bpffs at or above `directory`, if we mounted it and nothing is pinned in it.

@@ -86,6 +86,7 @@ fn explain(header: &Header, legend: &Legend) -> (Option<String>, Option<String>,
             return (decision.policy, decision.rule, reason);
         }
         (Fault::None, None) if mode == Mode::Block => "the skill is blocked",
+        (Fault::None, None) if header.rule == 0 => "the skill is in quarantine",
         (Fault::None, None) => "a rule of an earlier policy matched",
         (Fault::UnknownRun, _) => "the process is under skillwall's cgroup root, but in no run",
         (Fault::UnreadableArguments, _) => "the command line could not be read",

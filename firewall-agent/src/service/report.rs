@@ -8,11 +8,14 @@ use firewall_policy::limits::TABLE_BYTES;
 
 use super::policy::Reloads;
 use super::{Service, ledger};
-use crate::kernel::{FIRST_SLOT, HookHealth};
+use crate::kernel::{FIRST_SLOT, HookHealth, may_end_with_us};
 use crate::records::{PolicyView, Status, path_text};
 
 /// How many auto-detected skills have a label of their own. The rest share one.
 const LABELLED_AUTO_DETECTED: usize = 100;
+
+const FRAIL_PINS: &str = "the pins are on a bpffs that was mounted in this mount namespace, so \
+    enforcement may end with it; in a container, bind the host's /sys/fs/bpf";
 
 pub struct Measurements {
     /// By label, which can repeat. No skill's name has parentheses.
@@ -82,6 +85,9 @@ impl Service {
             pid: std::process::id(),
             ready: health.fault.is_none(),
             fault: health.fault,
+            warnings: Vec::from_iter(
+                may_end_with_us(&self.setup.places.pin_dir).then(|| FRAIL_PINS.to_owned()),
+            ),
             exec_backend: self.kernel.exec_backend(),
             hooks: health.hooks,
             policy_path: self.setup.policy_path.as_ref().map(path_text),

@@ -86,7 +86,7 @@ impl Service {
         let mode = state.registry.skills.get(&launch.skill)?.mode();
         Some(match FlowState::from_byte(flow.state) {
             FlowState::Cut => true,
-            FlowState::Unconnected | FlowState::Unjudged => mode == Mode::Block,
+            FlowState::Unconnected | FlowState::Unjudged => mode != Mode::Allow,
             FlowState::Open => {
                 let spent = self.kernel.maps.spend(state.ledger.runs.get(&launch.run)?.account);
                 let subject = Subject { skill: &launch.skill, mode, spent };

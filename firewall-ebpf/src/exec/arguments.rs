@@ -6,8 +6,8 @@ use firewall_common::event::PATH_BYTES;
 
 use crate::bpf::{self, Space, offset, peek};
 
-/// One argument has at most 128 KiB, which is this many windows and a bit.
-const MAX_WINDOWS: u32 = 34;
+/// Enough for the longest argument: 32 pages, of 64 KiB on some arm64 kernels.
+const MAX_WINDOWS: u32 = 520;
 
 /// What a file's argument rules are run on. Zeros separate the arguments; the automata read them
 /// as spaces. It is no enum, as the verifier refuses the copying of a variant's unset fields.

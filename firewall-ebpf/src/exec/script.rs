@@ -6,6 +6,7 @@
 
 use core::ops::ControlFlow::{Break, Continue};
 
+use super::path;
 use crate::bpf::{self, offset, peek};
 
 /// `__FMODE_EXEC` in `f_flags`, which `open(2)` cannot set.
@@ -47,6 +48,8 @@ impl Search {
             let file = search.work.wrapping_sub(offset!(file_work));
             if peek::<u64>(file + offset!(file_cred)) == credentials
                 && peek::<u32>(file + offset!(file_flags)) & OPENED_FOR_EXEC != 0
+                // On overlayfs a mapping holds another file, so the interpreter's loader is here too.
+                && !path::is_dynamic_loader(file)
             {
                 search.file = file;
                 search.count += 1;

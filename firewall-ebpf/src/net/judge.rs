@@ -2,7 +2,7 @@
 
 use firewall_common::event::{EgressEvent, Fault};
 use firewall_common::tables::Image;
-use firewall_common::verdict::RuleVerdict;
+use firewall_common::verdict::{Mode, RuleVerdict};
 
 use super::{refuse, send};
 use crate::run::{Payment, Run};
@@ -19,7 +19,7 @@ pub struct Usage {
     pub is_action: u8,
     /// Set if it has been logged that the rules object to this flow.
     pub is_warned: u8,
-    /// Set if only a cap or a blocked skill can stop it.
+    /// Set if only a cap or the skill's mode can stop it.
     pub is_vetted: u8,
 }
 
@@ -89,7 +89,7 @@ fn decide(event: &mut EgressEvent, usage: &Usage) -> Outcome {
     };
     let asked = RuleVerdict::from_byte(rule.verdict);
     if usage.is_vetted != 0 && asked.is_restrictive() {
-        return Outcome::new(!run.is_blocked(), false, false);
+        return Outcome::new(run.mode() == Mode::Allow, false, false);
     }
 
     let actions = rule.per_action * u64::from(usage.actions);

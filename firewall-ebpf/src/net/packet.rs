@@ -7,7 +7,7 @@ use aya_ebpf::programs::SkBuffContext;
 use firewall_common::destination::Protocol;
 use firewall_common::event::{EgressEvent, Fault};
 use firewall_common::state::{Flow, FlowState};
-use firewall_common::verdict::{Mode, Verdict};
+use firewall_common::verdict::{Mode, RuleVerdict, conclude};
 
 use super::header::{Direction, Packet};
 use super::judge::{Usage, judge};
@@ -85,7 +85,8 @@ fn filter(context: &SkBuffContext, direction: Direction) -> Option<bool> {
         accepted(&run, flow, &mut event, epoch)
     } else {
         // SAFETY: as above.
-        let (segments, tcp) = unsafe { (load(&(*skb).gso_segs), helper::bpf_tcp_sock(socket).as_ref()) };
+        let (segments, tcp) =
+            unsafe { (load(&(*skb).gso_segs), helper::bpf_tcp_sock(socket).as_ref()) };
         let bytes = match (tcp, direction) {
             (Some(tcp), Direction::Out) => packet.payload_from(load(&tcp.snd_nxt)),
             (Some(tcp), Direction::In) => packet.payload_from(load(&tcp.rcv_nxt)),
@@ -100,15 +101,16 @@ fn filter(context: &SkBuffContext, direction: Direction) -> Option<bool> {
 /// skill's mode applies.
 #[inline(always)]
 fn accepted(run: &Run, flow: &mut Flow, event: &mut EgressEvent, epoch: u64) -> bool {
-    if !run.is_blocked() {
+    let mode = run.mode();
+    if mode == Mode::Allow {
         flow.free_at_epoch = epoch;
         flow.warned = 0;
         return true;
     }
     if flow.warned == 0 {
         flow.warned = 1;
-        event.header.verdict = Verdict::Deny as u8;
-        event.header.mode = Mode::Block as u8;
+        event.header.verdict = conclude(RuleVerdict::Allow, false, false, mode) as u8;
+        event.header.mode = mode as u8;
         event.header.mid_flow = 1;
         super::send(Some(run), event);
     }
@@ -135,7 +137,7 @@ fn carry(flow: &mut Flow, event: &mut EgressEvent, transfer: Transfer) -> bool {
         (FlowState::Unconnected, _) if protocol == Protocol::Udp => (Role::Vetted, false),
         (FlowState::Unconnected, _) => (Role::Unvetted, true),
         _ if is_to_peer => (Role::Connection, true),
-        _ => (Role::Unvetted, flow.unpaid != 0 || protocol == Protocol::Icmp),
+        _ => (Role::Unvetted, flow.unpaid != 0 || !flow.later_peer.is(&event.to)),
     };
     if role == Role::Connection {
         event.to = flow.peer;
@@ -170,7 +172,7 @@ fn carry(flow: &mut Flow, event: &mut EgressEvent, transfer: Transfer) -> bool {
             }
         }
         (Role::Connection, false) if protocol == Protocol::Tcp => flow.state = FlowState::Cut as u8,
-        (Role::Unvetted, true) => flow.unpaid = 0,
+        (Role::Unvetted, true) if flow.later_peer.is(&event.to) => flow.unpaid = 0,
         _ => {}
     }
     outcome.passes()

@@ -27,15 +27,15 @@ fn sendmsg(context: &SockAddrContext, family: Family) -> bool {
         let run = Run::find(event.header.actor.cgroup);
         return super::refuse(run.as_ref(), &mut event, Fault::Internal);
     };
-    if flow.state == FlowState::Unconnected as u8 {
-        flow.actor = event.header.actor;
-    } else if event.to.port == 0 || flow.peer.is(&event.to) {
-        // It goes to the peer: the hook also runs, with no address, for a send with control
-        // messages. The packet hook judges it as part of the connection.
+    if flow.state != FlowState::Unconnected as u8 {
+        // The packet hook judges all that a connected socket sends. This one also runs, with no
+        // address, for a send to the peer with control messages.
+        if event.to.port != 0 && !flow.peer.is(&event.to) {
+            flow.roaming = 1;
+        }
         return true;
-    } else {
-        flow.roaming = 1;
     }
+    flow.actor = event.header.actor;
     let outcome = judge(&mut event, Usage::ONE_ACTION);
     if outcome.rules_object() {
         flow.warned = 1;

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use skillwall_lab::step::{DONE, EPERM, RAN, Step};
-use skillwall_lab::{Lab, Sink, TcpServer, policy};
+use skillwall_lab::{Lab, Sink, TcpServer, eventually, policy};
 
 use crate::{assert_reset, refusal};
 
@@ -42,12 +42,12 @@ fn a_transfer_that_crosses_the_cap_is_cut() {
     let drain = TcpServer::serve("127.0.0.1:80", |_, _| {});
     let mut probe = lab.probe_with(RUN);
     let upload = probe.perform(Step::Open(drain.address));
-    assert_eq!(probe.attempt(Step::Send(upload, 20 * MEGABYTE)).map_err(drop), Err(()));
+    probe.perform(Step::Send(upload, 950_000));
+    eventually("what is under the cap has arrived", || drain.bytes() == 950_000);
+    assert_eq!(lab.spend("r"), 1.9);
+    assert_reset(probe.attempt(Step::Send(upload, 20 * MEGABYTE)));
     drain.wait_for_ends(1);
-    // The packet that would cross the cap is dropped whole.
-    let within_a_packet = MEGABYTE - 65_536..=MEGABYTE;
-    assert!(within_a_packet.contains(&drain.bytes()), "{}", drain.bytes());
-    assert!((1.8..=2.0).contains(&lab.spend("r")));
+    assert!(drain.bytes() <= MEGABYTE && lab.spend("r") <= 2.0, "{}", drain.bytes());
     assert!(probe.finish().stderr.contains("over the cost cap of 2 cents"));
 
     let source =
@@ -106,4 +106,22 @@ fn launches_with_one_run_id_share_its_spend_with_what_is_reported() {
     lab.cli(&["spend", "nobody", "1"]).failed(1, "no run has the id");
     lab.cli(&["spend", "r", "-1"]).failed(2, "is negative");
     assert_eq!(lab.spend("r"), 10.5);
+}
+
+#[test]
+fn a_datagram_socket_pays_once_for_each_peer_and_for_its_bytes() {
+    let lab = Lab::with(&policy(&[
+        "egress: { ports: 1-2 }, verdict: allow",
+        "egress: { ports: 3 }, cost: { per_action_cents: 1, per_mb_cents: 1000 }, verdict: allow",
+    ]));
+    let [first, free, costly] = ["127.0.0.1:1", "127.0.0.1:2", "127.0.0.1:3"].map(Sink::new);
+    let mut probe = lab.probe_with(RUN);
+    let socket = probe.perform(Step::OpenUdp(first.address));
+    probe.perform(Step::Reconnect(socket, costly.address));
+    probe.perform(Step::SendFrom(socket, free.address));
+    probe.perform(Step::Send(socket, 499));
+    probe.perform(Step::SendFrom(socket, costly.address));
+    assert_eq!((costly.take(), lab.spend("r"), lab.decisions("egress", "allow")), (2, 1.5, 2));
+    probe.perform(Step::SendTo(costly.address));
+    assert_eq!(lab.spend("r"), 2.501);
 }

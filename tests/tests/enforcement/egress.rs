@@ -79,6 +79,9 @@ fn pings_are_judged_by_address() {
         })
     };
     assert_eq!([ping("127.0.0.1"), ping("127.0.0.2")], [[DONE; 2], [EPERM; 2]]);
+    let elsewhere = Step::PingElsewhere([127, 0, 0, 1].into(), [127, 0, 0, 2].into());
+    assert_eq!(probe.attempt(elsewhere), EPERM);
+
     // The kernel does not tell the sender that an ICMPv6 request was dropped.
     let requests_seen = || {
         let counters = std::fs::read_to_string("/proc/thread-self/net/snmp6").unwrap();
@@ -89,7 +92,7 @@ fn pings_are_judged_by_address() {
     for connected in [false, true] {
         let _ = probe.attempt(Step::Ping { to, connected, wait: false });
     }
-    assert_eq!(lab.decisions("egress", "deny"), 4);
+    assert_eq!(lab.decisions("egress", "deny"), 5);
     lab.reload(&allow("::1"));
     probe.perform(Step::Ping { to, connected: false, wait: true });
     assert_eq!(requests_seen(), 1);

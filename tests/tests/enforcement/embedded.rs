@@ -1,9 +1,13 @@
 //! `skillwall run` with no agent.
 
+use std::ffi::CString;
 use std::fs;
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
+use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 use rustix::process::{Pid, Signal, kill_process};
+use rustix::thread::{UnshareFlags, unshare_unsafe};
 use skillwall_lab::step::{DONE, EPERM, Step};
 use skillwall_lab::{Lab, MEMBER, Probe, Ran, TcpServer, eventually, policy};
 
@@ -87,4 +91,33 @@ fn a_run_stays_governed_when_wrapper_and_embedded_agent_are_both_killed() {
     eventually("the command has ended", || !is_alive(command));
     lab.cli(&["run", "--allow", "127.0.0.1", "--", "true"]).succeeded();
     assert!(!root.exists(), "the next embedded agent removes what was abandoned");
+}
+
+#[test]
+fn a_cgroup_namespace_hides_no_run() {
+    let lab = Lab::default();
+    let container = lab.cgroup_root.join("pod/container");
+    fs::create_dir_all(&container).unwrap();
+    let procs = fs::File::options().write(true).open(container.join("cgroup.procs")).unwrap();
+    let hierarchy = CString::new(Lab::hierarchy().as_os_str().as_encoded_bytes()).unwrap();
+    lab.write_policy(&policy(&[
+        "egress: { ports: 53 }, verdict: allow",
+        "exec: { args_regex: stop }, verdict: deny",
+    ]));
+    let mut command = lab.command(&["run", "--policy", "policy.yaml", "--", &lab.path("probe")]);
+    // SAFETY: the closure makes system calls only, and shares its descriptors with no thread.
+    unsafe {
+        command.pre_exec(move || {
+            rustix::io::write(&procs, b"0")?;
+            unshare_unsafe(UnshareFlags::NEWCGROUP | UnshareFlags::NEWNS)?;
+            unmount(&*hierarchy, UnmountFlags::DETACH)?;
+            Ok(mount(c"none", &*hierarchy, c"cgroup2", MountFlags::empty(), None)?)
+        })
+    };
+    let mut probe = Probe::start(&mut command);
+    assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:53"))), DONE);
+    assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:54"))), EPERM);
+    assert_eq!(probe.attempt(Step::exec(&lab.path("probe"), &["stop"])), crate::KILLED);
+    drop(probe);
+    fs::remove_dir(&container).and_then(|()| fs::remove_dir(lab.cgroup_root.join("pod"))).unwrap();
 }

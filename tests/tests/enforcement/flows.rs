@@ -67,19 +67,25 @@ fn a_start_under_a_stricter_policy_cuts_adopted_flows() {
 }
 
 #[test]
-fn replies_on_an_accepted_connection_pass_until_the_skill_is_blocked() {
+fn replies_on_an_accepted_connection_pass_while_the_skill_is_allowed() {
     let lab = Lab::with(&policy(crate::NO_RULES));
     let mut probe = lab.probe();
     let listener = probe.perform(Step::Listen(at("127.0.0.1:8080")));
-    let mut client = TcpStream::connect("127.0.0.1:8080").unwrap();
-    client.set_read_timeout(Some(DEADLINE)).unwrap();
-    let accepted = probe.perform(Step::Accept(listener));
-    client.write_all(b"?").unwrap();
-    probe.perform(Step::Receive(accepted, 1));
-    probe.perform(Step::Send(accepted, 1));
-    client.read_exact(&mut [0]).unwrap();
+    for (mode, reason) in
+        [("block", "the skill is blocked"), ("quarantine", "the skill is in quarantine")]
+    {
+        lab.cli(&["skill", "mode", "s", "allow"]).succeeded();
+        let mut client = TcpStream::connect("127.0.0.1:8080").unwrap();
+        client.set_read_timeout(Some(DEADLINE)).unwrap();
+        let accepted = probe.perform(Step::Accept(listener));
+        client.write_all(b"?").unwrap();
+        probe.perform(Step::Receive(accepted, 1));
+        probe.perform(Step::Send(accepted, 1));
+        client.read_exact(&mut [0]).unwrap();
 
-    lab.cli(&["skill", "mode", "s", "block"]).succeeded();
-    let _ = probe.attempt(Step::Send(accepted, 1));
-    assert_eq!(client.read(&mut [0]).unwrap_err().raw_os_error(), Some(libc::ECONNRESET));
+        lab.cli(&["skill", "mode", "s", mode]).succeeded();
+        let _ = probe.attempt(Step::Send(accepted, 1));
+        assert_eq!(client.read(&mut [0]).unwrap_err().raw_os_error(), Some(libc::ECONNRESET));
+        assert_eq!(lab.json(&["events"]).pop().unwrap()["reason"], reason);
+    }
 }

@@ -44,8 +44,9 @@ fn restarts_leave_no_gap_and_charge_nothing_twice() {
         "exec: { args_regex: stop }, verdict: deny",
     ]));
     let mut probe = lab.probe_with(RUN);
+    let server = TcpServer::echo("127.0.0.1:80");
     probe.perform(Step::StartStorm(vec![
-        Step::SendTo(at("127.0.0.1:80")),
+        Step::Connect(server.address),
         Step::SendTo(at("127.0.0.1:81")),
         Step::exec(&lab.path("probe"), &["go"]),
         Step::exec(&lab.path("probe"), &["stop"]),
@@ -56,8 +57,8 @@ fn restarts_leave_no_gap_and_charge_nothing_twice() {
         lab.start(&[]);
         let_storm_advance(&mut probe, 4);
     }
-    let [datagrams, _, programs, _] = end_storm(&mut probe, [true, false, true, false]);
-    assert_eq!(lab.spend("r"), datagrams as f64 + programs as f64 / 2.0);
+    let [connections, _, programs, _] = end_storm(&mut probe, [true, false, true, false]);
+    assert_eq!(lab.spend("r"), connections as f64 + programs as f64 / 2.0);
     assert_eq!(lab.decisions("exec", "allow"), programs + 1);
 }
 

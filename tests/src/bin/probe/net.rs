@@ -49,7 +49,12 @@ impl Sockets {
                 send_to(&socket(to, SocketType::DGRAM, None)?, SendFlags::empty(), to)
             }
             Step::SendWithOption(to) => send_with_option(to),
-            Step::Ping { to, connected, wait } => ping(to, connected, wait),
+            Step::Ping { to, connected, wait } => ping(to, connected, wait).map(|_| 0),
+            Step::PingElsewhere(first, second) => {
+                let (socket, second) = (ping(first, true, true)?, SocketAddr::new(second, 0));
+                Ok(net::sendto(socket, &echo_request(first), SendFlags::empty(), &second)
+                    .map(|_| 0)?)
+            }
             // SAFETY: takes numbers.
             Step::Socket(family, kind, protocol) => {
                 match unsafe { libc::socket(family, kind, protocol) } {
@@ -98,10 +103,14 @@ fn send_with_option(to: SocketAddr) -> io::Result<u64> {
     send_to(&socket, SendFlags::empty(), to)
 }
 
-fn ping(to: IpAddr, connected: bool, wait: bool) -> io::Result<u64> {
-    let (protocol, echo) = if to.is_ipv4() { (ipproto::ICMP, 8) } else { (ipproto::ICMPV6, 128) };
-    let (to, request) = (SocketAddr::new(to, 0), [echo, 0, 0, 0, 0, 0, 0, 1]);
-    let socket = socket(to, SocketType::DGRAM, Some(protocol))?;
+fn echo_request(to: IpAddr) -> [u8; 8] {
+    [if to.is_ipv4() { 8 } else { 128 }, 0, 0, 0, 0, 0, 0, 1]
+}
+
+fn ping(to: IpAddr, connected: bool, wait: bool) -> io::Result<File> {
+    let protocol = if to.is_ipv4() { ipproto::ICMP } else { ipproto::ICMPV6 };
+    let (request, to) = (echo_request(to), SocketAddr::new(to, 0));
+    let mut socket = File::from(socket(to, SocketType::DGRAM, Some(protocol))?);
     if connected {
         net::connect(&socket, &to)?;
         net::send(&socket, &request, SendFlags::empty())?;
@@ -110,7 +119,7 @@ fn ping(to: IpAddr, connected: bool, wait: bool) -> io::Result<u64> {
     }
     if wait {
         sockopt::set_socket_timeout(&socket, Timeout::Recv, Some(DEADLINE))?;
-        File::from(socket).read_exact(&mut [0; 8])?;
+        socket.read_exact(&mut [0; 8])?;
     }
-    Ok(0)
+    Ok(socket)
 }
