@@ -1,12 +1,14 @@
 //! Keeps two agents out of one directory. The kernel releases the lock however its holder ends.
 
 use std::fs::{File, TryLockError};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use procfs::process::{Process, StatFlags};
 
-/// An agent that was just killed takes a moment to close its files.
+/// For an agent that was just told to stop.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 pub fn directory(path: &Path, what: &str) -> Result<File> {
@@ -17,10 +19,21 @@ pub fn directory(path: &Path, what: &str) -> Result<File> {
         match file.try_lock() {
             Ok(()) => return Ok(file),
             Err(TryLockError::Error(error)) => return Err(error).with_context(explain),
-            Err(TryLockError::WouldBlock) if Instant::now() > deadline => {
+            Err(TryLockError::WouldBlock)
+                if Instant::now() > deadline && !is_holder_exiting(&file) =>
+            {
                 bail!("a running agent uses the {what} {}; stop it first", path.display())
             }
             Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
         }
     }
+}
+
+/// A killed agent with thousands of connections takes seconds to close them.
+fn is_holder_exiting(file: &File) -> bool {
+    let inode = file.metadata().map(|about| about.ino()).ok();
+    let locks =
+        procfs::locks().unwrap_or_default().into_iter().filter(|it| Some(it.inode) == inode);
+    let mut holders = locks.filter_map(|lock| Process::new(lock.pid?).ok()?.stat().ok());
+    holders.any(|it| it.state != 'Z' && it.flags & StatFlags::PF_EXITING.bits() != 0)
 }

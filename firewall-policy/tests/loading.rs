@@ -120,6 +120,7 @@ fn a_bad_file_is_refused_with_its_line_and_the_cause() {
         ("# nothing\n", 1, "empty"),
         ("\u{feff}", 1, "empty"),
         ("{}", 1, "empty"),
+        ("version:\u{a0}1\nskills: []\n", 2, "no-break space"),
         ("version: 2\n", 1, "unknown version"),
         ("version: 1\nversion: 1\n", 2, "repeated key"),
         ("version: 1\npolicy: []\n", 2, "did you mean \"policies\"?"),
@@ -150,6 +151,12 @@ fn files_are_merged_and_a_name_may_be_defined_once() {
         error.starts_with("2.yaml:1:") && error.contains("the first is at 0.yaml:1:"),
         "{error}"
     );
+}
+
+#[test]
+fn json_escapes_mean_what_they_do_in_json() {
+    let json = br#"{"policies": {"name": "\ud83d\uDE00 \\ud83d\\ude00 \u00e9\/"}}"#;
+    assert_eq!(load_files(&[json]).unwrap().config.policies[0].name, r"😀 \ud83d\ude00 é/");
 }
 
 #[test]

@@ -89,6 +89,23 @@ fn a_thousand_skills_run_at_once_and_a_full_registry_harms_none() {
 }
 
 #[test]
+fn idle_http_connections_do_not_use_up_the_agents_files() {
+    let lab = Lab::with(&policy::<&str>(&[]));
+    let few = rustix::process::Rlimit { current: Some(200), maximum: Some(200) };
+    rustix::process::prlimit(
+        Pid::from_raw(lab.agent_pid() as i32),
+        rustix::process::Resource::Nofile,
+        few,
+    )
+    .unwrap();
+    let idle: Vec<_> =
+        (0..240).map(|_| std::net::TcpStream::connect("127.0.0.1:9477").unwrap()).collect();
+    lab.run(&["true"]).succeeded();
+    drop(idle);
+    assert_eq!(lab.get("/readyz").0, 200);
+}
+
+#[test]
 fn the_metrics_pass_promtool() {
     let lab = Lab::with(&policy(&["stage: egress, verdict: allow"]));
     lab.run(&["true"]).succeeded();

@@ -1,6 +1,6 @@
 #!/bin/busybox sh
 # shellcheck shell=sh
-# The first process of a test guest. The kernel passes FILTER from its command line.
+# The first process of a test guest. The kernel passes BACKEND and FILTER from its command line.
 /bin/busybox --install -s /bin
 export PATH=/bin
 mount -t proc proc /proc
@@ -8,5 +8,5 @@ mount -t sysfs sysfs /sys
 mount -t devtmpfs dev /dev
 mount -t cgroup2 cgroup2 /sys/fs/cgroup
 echo "kernel $(uname -r)"
-SKILLWALL_TEST_BACKEND=lsm /lab/enforcement --include-ignored --color never --test-threads 1 "$FILTER"
+SKILLWALL_TEST_BACKEND=$BACKEND /lab/enforcement --include-ignored --color never --test-threads 1 "$FILTER"
 poweroff -f

@@ -18,32 +18,50 @@ const KERNELS: [(&str, &str); 2] =
     [("6.1", "linux-image-cloud-amd64"), ("6.12", "linux-image-6.12-cloud-amd64")];
 const TIME_LIMIT: &str = "40m";
 
+/// The one test of a kernel that has BPF LSM compiled in, and switched off.
+const INACTIVE_LSM: Plan<'_> =
+    Plan { filter: "doctor_and_auto", settings: "BACKEND=kill lsm=landlock,yama" };
+
+struct Plan<'a> {
+    filter: &'a str,
+    /// For the kernel's command line.
+    settings: &'a str,
+}
+
 pub fn test(filter: Option<&str>) -> Result<()> {
     ensure!(cfg!(target_arch = "x86_64"), "the guests are x86-64, and run this machine's binaries");
     setup::for_building(setup::GUEST)?;
     crate::build()?;
-    let tests = test_binary()?;
-    let filter = filter.unwrap_or_default();
-    let listed = read(Command::new(&tests).args(["--list", filter]))?;
-    let expected = listed.lines().filter(|line| line.ends_with(": test")).count();
-    ensure!(expected > 0, "no test matches {filter:?}");
-    let initramfs = pack(&tests)?;
+    let tests = &test_binary()?;
+    let initramfs = &pack(tests)?;
+    let mut kernels = Vec::new();
+    for (name, package) in KERNELS {
+        let file = format!("vmlinuz-{name}");
+        kernels
+            .push((name, apt::file_of(&file, "./boot/vmlinuz-*", || apt::dependency_of(package))?));
+    }
 
-    let kernels = KERNELS.map(|(name, package)| {
-        apt::file_of(&format!("vmlinuz-{name}"), "./boot/vmlinuz-*", || apt::dependency_of(package))
-    });
-    let kernels = kernels.into_iter().collect::<Result<Vec<_>>>()?;
+    let try_kernel = |(name, kernel): (&str, PathBuf)| {
+        let with_lsm = Plan { filter: filter.unwrap_or_default(), settings: "BACKEND=lsm" };
+        for plan in [with_lsm].into_iter().chain(filter.is_none().then_some(INACTIVE_LSM)) {
+            boot(name, &kernel, initramfs, &plan, count_tests(tests, plan.filter)?)?;
+        }
+        Ok(())
+    };
     std::thread::scope(|scope| {
-        let initramfs = &initramfs;
-        let guests: Vec<_> = (KERNELS.iter().zip(&kernels))
-            .map(|((name, _), kernel)| {
-                scope.spawn(move || boot(name, kernel, initramfs, filter, expected))
-            })
-            .collect();
+        let guests: Vec<_> =
+            kernels.into_iter().map(|it| scope.spawn(move || try_kernel(it))).collect();
         guests
             .into_iter()
             .try_for_each(|guest| guest.join().ok().context("a guest's thread failed")?)
     })
+}
+
+fn count_tests(tests: &Path, filter: &str) -> Result<usize> {
+    let listed = read(Command::new(tests).args(["--list", filter]))?;
+    let count = listed.lines().filter(|line| line.ends_with(": test")).count();
+    ensure!(count > 0, "no test matches {filter:?}");
+    Ok(count)
 }
 
 fn test_binary() -> Result<PathBuf> {
@@ -83,7 +101,14 @@ fn pack(tests: &Path) -> Result<PathBuf> {
 }
 
 /// Passes only if the guest has the right kernel and reports every expected test as passed.
-fn boot(name: &str, kernel: &Path, initramfs: &Path, filter: &str, expected: usize) -> Result<()> {
+fn boot(
+    name: &str,
+    kernel: &Path,
+    initramfs: &Path,
+    plan: &Plan<'_>,
+    expected: usize,
+) -> Result<()> {
+    let Plan { filter, settings } = plan;
     let mut qemu = Command::new("timeout");
     qemu.args(["--foreground", TIME_LIMIT, "qemu-system-x86_64", "-accel", "tcg"])
         .args(["-m", "1024", "-smp", "2", "-cpu", "max", "-no-reboot", "-nic", "none"])
@@ -93,7 +118,7 @@ fn boot(name: &str, kernel: &Path, initramfs: &Path, filter: &str, expected: usi
         .arg(initramfs)
         .args([
             "-append",
-            &format!("console=ttyS0 quiet panic=-1 mitigations=off FILTER={filter}"),
+            &format!("console=ttyS0 quiet panic=-1 mitigations=off {settings} FILTER={filter}"),
         ]);
     let mut guest = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
     let mut console = String::new();

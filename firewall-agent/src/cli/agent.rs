@@ -121,7 +121,7 @@ async fn serve(options: Options, socket: &Path) -> Result<()> {
     };
     tokio::select! {
         () = server::serve(&control, service.clone()) => {}
-        served = http::serve(web, service.clone()) => served?,
+        () = http::serve(web, service.clone()) => {}
         () = reload => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}

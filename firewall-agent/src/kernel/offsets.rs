@@ -1,19 +1,32 @@
 //! Reads from the running kernel's BTF where the members that the programs need are.
 
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::fd::AsRawFd;
+
 use anyhow::{Context, Result};
-use btf_rs::{Btf, Type};
+use btf_rs::{Backend, Btf, Type};
 use firewall_common::btf::Offsets;
+use rustix::fs::{MemfdFlags, memfd_create};
 
 pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 
 pub fn of_running_kernel() -> Result<Offsets> {
-    let btf = Btf::from_file(KERNEL_BTF).with_context(|| {
+    let btf = open().with_context(|| {
         format!("cannot read {KERNEL_BTF}; the kernel needs CONFIG_DEBUG_INFO_BTF")
     })?;
     Offsets::resolve(|spellings| {
         let found = spellings.iter().find_map(|path| offset(&btf, path));
         found.with_context(|| format!("this kernel has no member {}", spellings.join(" or ")))
     })
+}
+
+/// The mapping back end decodes only the types that are asked for. Most kernels cannot map their
+/// own file, so it gets a copy.
+fn open() -> Result<Btf> {
+    let mut copy = File::from(memfd_create("btf", MemfdFlags::CLOEXEC)?);
+    copy.write_all(&fs::read(KERNEL_BTF)?)?;
+    Ok(Btf::from_file_with_backend(format!("/proc/self/fd/{}", copy.as_raw_fd()), Backend::Mmap)?)
 }
 
 /// `path` is `struct.member.member`.

@@ -1,5 +1,6 @@
 //! The wrapper's hold on its launch. The agent may die and come back meanwhile.
 
+use std::ops::RangeInclusive;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -15,12 +16,14 @@ use crate::service::LaunchRequest;
 
 /// For each step. An agent that is stopped or stuck must not hold up the caller for long.
 const PATIENCE: Duration = Duration::from_secs(20);
-const RETRY: Timespec = Timespec { tv_sec: 0, tv_nsec: 250_000_000 };
+/// Between looks for a new agent. It doubles, as thousands of wrappers may be looking.
+const RETRY: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(5);
 
 pub struct Tether {
     client: Option<Client>,
     /// Where a later agent would listen.
     socket: Option<PathBuf>,
+    retry: Duration,
     launch: u64,
     run: RunId,
     cgroup_path: PathBuf,
@@ -46,6 +49,7 @@ impl Tether {
         Ok(Self {
             client: Some(client),
             socket,
+            retry: *RETRY.start(),
             launch,
             run,
             cgroup_path: path.into(),
@@ -76,7 +80,7 @@ impl Tether {
     }
 
     pub fn time_to_retry(&self) -> Option<Timespec> {
-        (self.client.is_none() && self.socket.is_some()).then_some(RETRY)
+        self.retry.try_into().ok().filter(|_| self.client.is_none() && self.socket.is_some())
     }
 
     /// Reads from the agent if there is something to read, or looks for a new agent.
@@ -102,7 +106,9 @@ impl Tether {
 
     fn reconnect(&mut self) {
         self.client = self.socket.as_deref().and_then(|socket| Client::connect(socket).ok());
+        self.retry = (self.retry * 2).min(*RETRY.end());
         if let Some(client) = &self.client {
+            self.retry = *RETRY.start();
             let _ = client.set_patience(Some(PATIENCE));
             client.send(&Request::Resume { launch: self.launch }, &[]);
         }

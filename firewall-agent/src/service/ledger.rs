@@ -3,6 +3,7 @@
 //! A launch is one `skillwall run`, with its cgroup. A run is the launches with one id, which share
 //! an account. An ended launch lingers: its closed sockets may still have data to send.
 
+use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
@@ -102,10 +103,10 @@ impl Ledger {
                 wrapper: None,
                 executables: HashMap::new(),
             };
-            if !ledger.runs.contains_key(&run) {
+            if let Entry::Vacant(entry) = ledger.runs.entry(run.clone()) {
                 let unsaved = || store::Run { launches: 1, ..launch.first_record() };
-                let record = history.run(run.clone()).await?.unwrap_or_else(unsaved);
-                ledger.runs.insert(run, Run { record, account: pinned.account, live: 0, held: 0 });
+                let record = history.run(run).await?.unwrap_or_else(unsaved);
+                entry.insert(Run { record, account: pinned.account, live: 0, held: 0 });
             }
             ledger.insert(id, launch);
         }

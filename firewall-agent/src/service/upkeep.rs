@@ -2,7 +2,7 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use firewall_common::state::{Flow, FlowState};
@@ -35,9 +35,13 @@ impl Service {
     }
 
     async fn every<F: Future>(self: Arc<Self>, interval: Duration, work: impl Fn(Arc<Self>) -> F) {
+        let mut took = Duration::ZERO;
         loop {
-            sleep(interval).await;
+            // With thousands of runs to look at, it still leaves the agent most of its time.
+            sleep(interval.max(took * 9)).await;
+            let start = Instant::now();
             work(self.clone()).await;
+            took = start.elapsed();
         }
     }
 

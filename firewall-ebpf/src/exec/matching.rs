@@ -1,7 +1,7 @@
 //! Which rules a program start matches. `firewall_policy::evaluate` says the same in plain Rust.
 
 use firewall_common::event::Doubt;
-use firewall_common::tables::{RULE_WORDS, RuleSet};
+use firewall_common::tables::RuleSet;
 
 use super::arguments::Arguments;
 use super::script::Script;
@@ -19,8 +19,8 @@ pub struct Sets {
 
 #[inline(always)]
 fn fill(set: &mut RuleSet, word: impl Fn(usize, u64) -> u64) {
-    for n in 0..RULE_WORDS {
-        set[n] = word(n, set[n]);
+    for (n, bits) in set.iter_mut().enumerate() {
+        *bits = word(n, *bits);
     }
 }
 

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use regex::bytes::{Captures, Regex};
+use serde::de::IgnoredAny;
 
 use super::Source;
 use crate::diagnostic::{Diagnostic, Place};
@@ -24,7 +26,7 @@ impl File {
             _ => (UTF_8, 0),
         });
         let (text, is_malformed) = encoding.decode_without_bom_handling(&bytes[bom..]);
-        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        let text = join_surrogates(text.replace("\r\n", "\n").replace('\r', "\n"));
         let line_ends = text.match_indices('\n').map(|(offset, _)| offset as u32 + 1);
         let line_starts = std::iter::once(0).chain(line_ends).collect();
         let file = Self { name: source.name.as_str().into(), text, line_starts };
@@ -43,4 +45,21 @@ impl File {
         let column = offset - self.line_starts[line - 1] as usize + 1;
         Place { file: self.name.clone(), line, column }
     }
+}
+
+/// JSON is YAML, but for one thing: it escapes an emoji as two halves, which YAML refuses.
+fn join_surrogates(text: String) -> String {
+    let has_halves = text.contains(r"\ud") || text.contains(r"\uD");
+    if !has_halves || serde_json::from_str::<IgnoredAny>(&text).is_err() {
+        return text;
+    }
+    // An escaped backslash matches too, so that what follows it is not taken for an escape.
+    let escape = Regex::new(r"(?-u)\\\\|\\u[dD][89abAB]..\\u....").expect("a test compiles it");
+    let joined = escape.replace_all(text.as_bytes(), |found: &Captures<'_>| {
+        match serde_json::from_slice::<char>(&[b"\"", &found[0], b"\""].concat()) {
+            Ok(character) if character != '\\' => character.to_string().into_bytes(),
+            _ => found[0].to_vec(),
+        }
+    });
+    String::from_utf8_lossy(&joined).into_owned()
 }

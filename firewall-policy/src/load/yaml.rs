@@ -91,8 +91,10 @@ fn explain(file: &File, error: &serde_yaml::Error) -> Diagnostic {
     if message.contains(ALIAS_BOMB) || message.contains("repetition limit") {
         return place.says(ALIAS_BOMB);
     }
-    let hint = if rest_of_line.starts_with('\t') {
+    let hint = if rest_of_line.starts_with('\t') && place.column == 1 {
         "; indent with spaces, not tabs"
+    } else if file.text.contains('\u{a0}') {
+        "; the file has a no-break space (U+00A0), which YAML does not take for a space"
     } else if rest_of_line.contains('*') || rest_of_line.contains("::") {
         "; put globs and IPv6 addresses in quotes"
     } else if message.contains("unknown escape") {

@@ -34,8 +34,8 @@ fn perform(step: &Step, sockets: &mut net::Sockets) -> Outcome {
         Step::Repeat(times, step) => {
             Ok((0..*times).filter(|_| perform(step, sockets).is_ok()).count() as u64)
         }
-        // SAFETY: tests ask for calls that take numbers, or fail on a null pointer.
         Step::Syscall(number, first, second) => {
+            // SAFETY: tests ask for calls that take numbers, or fail on a null pointer.
             match unsafe { libc::syscall(*number, *first, *second) } {
                 ..0 => Err(io::Error::last_os_error()),
                 _ => Ok(0),

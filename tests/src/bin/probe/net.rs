@@ -55,8 +55,8 @@ impl Sockets {
                 Ok(net::sendto(socket, &echo_request(first), SendFlags::empty(), &second)
                     .map(|_| 0)?)
             }
-            // SAFETY: takes numbers.
             Step::Socket(family, kind, protocol) => {
+                // SAFETY: takes numbers.
                 match unsafe { libc::socket(family, kind, protocol) } {
                     ..0 => Err(io::Error::last_os_error()),
                     _ => Ok(0),
