@@ -28,6 +28,8 @@ pub enum Step {
     FastOpen(SocketAddr),
     /// Sends a datagram from a socket that is not connected.
     SendTo(SocketAddr),
+    /// Begins a datagram for the first address, connects to the second, and makes it 1,000 bytes.
+    SendCorked(SocketAddr, SocketAddr),
     /// Sends a datagram with an IP option.
     SendWithOption(SocketAddr),
     /// Sends an echo request, and waits for the reply if `wait` is set.

@@ -52,13 +52,15 @@ fn connect(context: &SockAddrContext, family: Family) -> bool {
 /// The peer is written once, under the socket's lock. Senders do not take that lock, and a verdict
 /// on one peer must not be kept for the next; so a socket that names a second one is marked
 /// roaming, and its packets are judged by their own headers. A ping socket roams from the start,
-/// as no hook sees the address in its `sendto`.
+/// as no hook sees the address in its `sendto`. So does a socket that was used unconnected: it may
+/// hold a corked datagram for somewhere else.
 #[inline(always)]
 fn remember_peer(flow: &mut Flow, event: &EgressEvent) {
     if flow.state == FlowState::Unconnected as u8 {
+        let was_used = flow.actor.cgroup != 0;
+        flow.roaming = (was_used || event.to.protocol == Protocol::Icmp as u8).into();
         flow.actor = event.header.actor;
         flow.peer = event.to;
-        flow.roaming = (event.to.protocol == Protocol::Icmp as u8).into();
         flow.state = FlowState::Unjudged as u8;
     } else if !flow.peer.is(&event.to) && !flow.later_peer.is(&event.to) {
         flow.roaming = 1;

@@ -95,7 +95,9 @@ fn decide(event: &mut EgressEvent, usage: &Usage) -> Outcome {
     let actions = rule.per_action * u64::from(usage.actions);
     let cost = rule.transfer_cost(usage.bytes).saturating_add(actions);
     let passes = run.settle(rule, cost, Payment::Charge, &mut event.header);
-    let rules_object = !asked.resolve(event.header.over_cap != 0).passes();
+    // In shadow mode spend goes past a cap. That is no objection to the packets that close a flow.
+    let is_empty = usage.bytes | usage.actions == 0;
+    let rules_object = !asked.resolve(event.header.over_cap != 0 && !is_empty).passes();
     let is_news = rules_object && usage.is_warned == 0;
     if !passes || is_news || (usage.is_action != 0 && rule.unlogged == 0) {
         send(Some(&run), event);

@@ -146,7 +146,8 @@ fn carry(flow: &mut Flow, event: &mut EgressEvent, transfer: Transfer) -> bool {
         event.header.actor = report::current_actor(flow.actor.cgroup);
     }
     let mut actions = u32::from(is_action);
-    if role != Role::Connection && transfer.direction == Direction::Out {
+    let is_connected = role == Role::Connection || flow.later_peer.is(&event.to);
+    if !is_connected && transfer.direction == Direction::Out {
         actions += transfer.segments.saturating_sub(1);
     }
     event.header.mid_flow = (role == Role::Connection && !is_action).into();

@@ -124,4 +124,9 @@ fn a_datagram_socket_pays_once_for_each_peer_and_for_its_bytes() {
     assert_eq!((costly.take(), lab.spend("r"), lab.decisions("egress", "allow")), (2, 1.5, 2));
     probe.perform(Step::SendTo(costly.address));
     assert_eq!(lab.spend("r"), 2.501);
+    // It is an action when it is begun, and again when it leaves a socket that is now connected.
+    // Over IPv4, connecting would redirect it.
+    let (free, costly) = (Sink::new("[::1]:2"), Sink::new("[::1]:3"));
+    probe.perform(Step::SendCorked(costly.address, free.address));
+    assert_eq!((costly.take(), lab.spend("r")), (1, 5.501));
 }

@@ -48,6 +48,12 @@ impl Sockets {
             Step::SendTo(to) => {
                 send_to(&socket(to, SocketType::DGRAM, None)?, SendFlags::empty(), to)
             }
+            Step::SendCorked(to, peer) => {
+                let socket = socket(to, SocketType::DGRAM, None)?;
+                send_to(&socket, SendFlags::MORE, to)?;
+                net::connect(&socket, &peer)?;
+                File::from(socket).write_all(&[0; 999]).map(|()| 0)
+            }
             Step::SendWithOption(to) => send_with_option(to),
             Step::Ping { to, connected, wait } => ping(to, connected, wait).map(|_| 0),
             Step::PingElsewhere(first, second) => {
