@@ -1,5 +1,6 @@
 # For an agent that edits, builds and tests code. It runs what it compiles, so programs are under a
-# deny list, which catches accidents and not an attacker. The network rules hold against both.
+# deny list, which catches accidents and not an attacker. The network rules hold against both,
+# but port 53 is open to any address until you narrow `name-servers`.
 version: 1
 
 policies:
@@ -32,7 +33,7 @@ policies:
         priority: 20
         label: publishing a package needs a person
         exec:
-          path: [cargo, npm, pnpm, yarn, poetry, uv, twine]
+          path: [cargo, rustup, npm, npm-cli.js, pnpm, pnpm.cjs, yarn, yarn.js, poetry, uv, twine]
           args_regex: '^([-+][^ ]* )*(publish|upload)( |$)'
         verdict: pending_approval
 

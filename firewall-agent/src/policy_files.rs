@@ -60,7 +60,9 @@ impl Host for ThisHost {
     fn resolve(&self, entry: &str) -> Vec<String> {
         let candidates =
             if entry.contains('/') { vec![entry.into()] } else { programs::all_named(entry) };
-        let real = candidates.into_iter().filter_map(|path| path.canonicalize().ok());
-        real.filter_map(|path| path.into_os_string().into_string().ok()).collect()
+        let real = candidates.iter().filter_map(|path| programs::real_path(path));
+        // Joining nothing adds the slash.
+        let marked = real.map(|path| if path.is_dir() { path.join("") } else { path });
+        marked.filter_map(|path| path.into_os_string().into_string().ok()).collect()
     }
 }

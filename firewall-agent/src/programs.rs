@@ -28,6 +28,13 @@ pub fn all_named(name: impl AsRef<OsStr>) -> Vec<PathBuf> {
     files.filter(is_executable).collect()
 }
 
+/// Follows symlinks as far as the path exists: the rest may be installed later.
+pub fn real_path(path: &Path) -> Option<PathBuf> {
+    let path = std::path::absolute(path).ok()?;
+    let (known, real) = path.ancestors().find_map(|it| Some((it, it.canonicalize().ok()?)))?;
+    Some(real.iter().chain(path.strip_prefix(known).ok()?).collect())
+}
+
 /// The action that starting `name` would be. A path need not exist here.
 pub fn start_of(name: &OsStr, arguments: &[OsString]) -> Result<Action> {
     let mut file = if name.as_bytes().contains(&b'/') {
@@ -53,7 +60,7 @@ pub fn start_of(name: &OsStr, arguments: &[OsString]) -> Result<Action> {
 }
 
 fn program(file: &Path, arguments: &[Vec<u8>]) -> Result<Program> {
-    let real = file.canonicalize().or_else(|_| std::path::absolute(file))?;
+    let real = real_path(file).with_context(|| format!("cannot resolve {}", file.display()))?;
     Ok(Program::new(real.as_os_str().as_bytes(), arguments))
 }
 

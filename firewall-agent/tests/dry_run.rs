@@ -96,6 +96,7 @@ fn the_other_policies_do_what_their_comments_say() {
         ("--exec -- /usr/bin/git -C x push origin +main", "pending_approval"),
         ("--exec -- /opt/cargo test publish", "allow"),
         ("--exec -- /opt/cargo publish", "pending_approval"),
+        ("--exec -- /opt/node/npm-cli.js publish", "pending_approval"),
         ("--connect 127.0.0.1:5432", "allow"),
         ("--connect 198.51.100.1:443", "allow"),
         ("--connect 198.51.100.1:25", "deny"),
@@ -142,6 +143,43 @@ fn test_sees_a_program_as_the_kernel_would() {
 }
 
 #[test]
+fn every_spelling_of_a_path_covers_the_real_file() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = |name: &str| format!("{}/{name}", directory.path().display());
+    fs::create_dir(path("real")).unwrap();
+    fs::write(path("real/tool-1"), "").unwrap();
+    symlink("real", path("bin")).and_then(|()| symlink("tool-1", path("real/tool"))).unwrap();
+    let write = |globs: &[String]| {
+        let rules: String = globs
+            .iter()
+            .map(|it| format!("{{ exec: {{ path: '{it}' }}, verdict: deny }},"))
+            .collect();
+        let policy = format!(
+            "skills: {{ name: s }}\npolicies: {{ name: p, is_default: true, rules: [{rules}] }}"
+        );
+        fs::write(path("p.yaml"), policy).unwrap();
+    };
+    for (glob, file) in [
+        (path("bin/{other,tool}"), "real/tool-1"),
+        (format!("{{{},other}}", path("bin/tool")), "real/tool-1"),
+        ("{/a/[,],{b,oth}er}".to_owned(), "real/other"),
+        (path("bin/later"), "real/later"),
+        (path("bin/later/*"), "real/later/x"),
+    ] {
+        write(std::slice::from_ref(&glob));
+        let verdicts = [file, "real/x"]
+            .map(|file| verdict(&path("p.yaml"), "s", &format!("--exec -- {}", path(file))));
+        assert_eq!(verdicts, ["deny", "audit"], "{glob}");
+    }
+    write(&[path("real/**"), path("bin/tool"), path("bin")]);
+    let warnings = skillwall(&["check", &path("p.yaml")]).2;
+    assert!(
+        warnings.contains("\"#2\" can never match") && warnings.contains("is a directory"),
+        "{warnings}"
+    );
+}
+
+#[test]
 fn a_directory_is_its_policy_files_and_nothing_else() {
     let directory = tempfile::tempdir().unwrap();
     let check = || skillwall(&["check", "--json", directory.path().to_str().unwrap()]);
@@ -175,8 +213,8 @@ fn bad_input_gets_its_exit_code_and_its_cause() {
         ("check /dev/zero", 1, "larger than the limit"),
         ("check", 2, "required"),
         (test, 2, "required"),
-        (&format!("{test} --connect api.example.com:443"), 1, "names are not supported yet"),
-        (&format!("{test} --connect 192.0.2.1"), 1, "give a port"),
+        (&format!("{test} --connect api.example.com:443"), 2, "names are not supported yet"),
+        (&format!("{test} --connect 192.0.2.1"), 2, "give a port"),
         (&format!("{test} --exec -- no-such-program"), 1, "give its path"),
         ("run --allow api.example.com:443 -- true", 2, "names are not supported yet"),
         ("run --allow 192.0.2.1:0 -- true", 2, "not a port"),

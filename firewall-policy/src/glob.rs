@@ -19,6 +19,47 @@ pub fn split_literal_directory(glob: &str) -> (&str, &str) {
     glob.split_at(literal.rfind('/').unwrap_or(0))
 }
 
+/// The globs that one with braces stands for. `None` if they are more than `limit`.
+pub fn expand(glob: &str, limit: usize) -> Option<Vec<String>> {
+    let (mut pending, mut expanded) = (vec![glob.to_owned()], Vec::new());
+    while let Some(glob) = pending.pop() {
+        match first_braces(&glob)[..] {
+            ref marks @ [open, .., close] => pending.extend(marks.windows(2).map(|around| {
+                [&glob[..open], &glob[around[0] + 1..around[1]], &glob[close + 1..]].concat()
+            })),
+            _ => expanded.push(glob),
+        }
+        if pending.len() + expanded.len() > limit {
+            return None;
+        }
+    }
+    Some(expanded)
+}
+
+/// Where the first `{`, its commas and its `}` are.
+fn first_braces(glob: &str) -> Vec<usize> {
+    let (mut marks, mut depth, mut skip_to) = (Vec::new(), 0, 0);
+    for (at, byte) in glob.bytes().enumerate() {
+        match byte {
+            _ if at < skip_to => {}
+            b'\\' => skip_to = at + 2,
+            b'[' => {
+                let after = translate_class(&glob[at + 1..], &mut String::new());
+                skip_to = glob.len() - after.map_or(0, str::len);
+            }
+            b'{' => {
+                depth += 1;
+                marks.extend((depth == 1).then_some(at));
+            }
+            b',' if depth == 1 => marks.push(at),
+            b'}' if depth == 1 => return [marks, vec![at]].concat(),
+            b'}' if depth > 1 => depth -= 1,
+            _ => {}
+        }
+    }
+    Vec::new()
+}
+
 /// An unanchored regex. `*` and `?` stay within a directory, `**` crosses, and `**/` may be nothing.
 pub fn translate(glob: &str) -> Result<String, &'static str> {
     let mut regex = String::new();

@@ -12,10 +12,12 @@ pub const SKILLS: usize = 2048;
 pub const ADDRESSES: usize = 2_000_000;
 /// Of one glob, regex, label or id.
 pub const TEXT_BYTES: usize = 8192;
+/// What the braces of one path can stand for.
+pub const ALTERNATIVES: usize = 1024;
 /// Of the automaton for one rule's paths, or for its arguments.
 pub const AUTOMATON_BYTES: usize = 4 << 20;
 /// Of all automata together.
-pub const AUTOMATA_BYTES: usize = 64 << 20;
+pub const AUTOMATA_BYTES: usize = 32 << 20;
 /// Of everything that the kernel is given.
 pub const TABLE_BYTES: usize = 256 << 20;
 /// Of `per_action_cents` and `per_mb_cents`, so that a packet's cost fits 64 bits.

@@ -18,6 +18,12 @@ pub fn warnings(config: &Config) -> Vec<Diagnostic> {
                 let id = quoted(&rule.id);
                 warnings.push(rule.place.says(format!("rule {id} can never match: {cause}")));
             }
+            for directory in
+                rule.path.iter().flat_map(|it| &it.meant).filter(|it| it.ends_with('/'))
+            {
+                let directory = quoted(directory);
+                warnings.push(rule.place.says(format!("{directory} is a directory, and can never match; add \"**\" for the files below it")));
+            }
         }
         if allows_no_exec(policy) {
             warnings.push(policy.place.says(format!(
@@ -88,7 +94,7 @@ fn covers_names(wide: &Pattern, narrow: &Pattern) -> bool {
 
 fn covers_paths(wide: &Pattern, narrow: &Pattern) -> bool {
     wide.sources.iter().any(|own| matches!(own.as_str(), "*" | "**" | "/**"))
-        || narrow.sources.iter().all(|entry| covers_glob(wide, entry, "**"))
+        || narrow.meant.iter().all(|entry| covers_glob(wide, entry, "**"))
 }
 
 /// `rest` is the wildcard that matches anything to the end.

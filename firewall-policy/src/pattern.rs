@@ -12,6 +12,8 @@ use crate::printable::quoted;
 pub struct Pattern {
     /// What was written: the regex, or each glob with what it resolved to.
     pub sources: Vec<String>,
+    /// Each entry once, as it stands on this host: for warnings.
+    pub meant: Vec<String>,
     pub hir: Hir,
     matcher: PikeVM,
 }
@@ -20,6 +22,11 @@ impl Pattern {
     /// Searches anywhere in the text. Command lines are bytes, so classes are ASCII unless the
     /// regex says `(?u)`, and `.` matches every byte: a newline must not hide what follows it.
     pub fn regex(source: &str) -> Result<Self, String> {
+        if source.contains('\u{8}') {
+            return Err(
+                r"in double quotes, \b is a backspace; put the regex in single quotes".to_owned()
+            );
+        }
         let hir =
             parse(source).map_err(|fault| format!("bad regex {}: {fault}", quoted(source)))?;
         Self::new(vec![source.to_owned()], hir)
@@ -52,7 +59,7 @@ impl Pattern {
     fn new(sources: Vec<String>, hir: Hir) -> Result<Self, String> {
         let matcher = nfa(&[&hir]).and_then(|nfa| PikeVM::new_from_nfa(nfa).ok());
         let matcher = matcher.ok_or_else(|| too_complex(&sources))?;
-        Ok(Self { sources, hir, matcher })
+        Ok(Self { meant: sources.clone(), sources, hir, matcher })
     }
 
     pub fn matches(&self, text: &[u8]) -> bool {

@@ -38,6 +38,8 @@ fn rules_run_by_priority_and_then_by_id_with_numbers_as_numbers() {
         (["id: 10", "id: 9"], "9"),
         (["id: r10", "id: r9"], "r9"),
         (["label: x", "label: y"], "#1"),
+        (["id: z", "label: y"], "z"),
+        (["label: x", "id: 1"], "#1"),
     ] {
         let rules = rules.map(|rule| format!("{rule}, verdict: deny"));
         let config = with_rules("", &[&rules[0], &rules[1]]);

@@ -97,6 +97,8 @@ fn a_bad_rule_is_refused_with_its_line_and_the_cause() {
         ("egress: { ports: 90-80 }, verdict: deny", "ends before it starts"),
         ("egress: { protocols: sctp }, verdict: deny", "unknown value"),
         ("exec: { args_regex: '(' }, verdict: deny", "bad regex"),
+        (r#"exec: { args_regex: "\bx" }, verdict: deny"#, "is a backspace"),
+        ("exec: { path: '{a,bin/b}' }, verdict: deny", "is relative"),
         ("exec: { path: '/a[' }, verdict: deny", "bad glob"),
         ("exec: { path: bin/rm }, verdict: deny", "is relative"),
         ("exec: {}, egress: {}, verdict: deny", "write two rules"),
@@ -157,6 +159,16 @@ fn files_are_merged_and_a_name_may_be_defined_once() {
 fn json_escapes_mean_what_they_do_in_json() {
     let json = br#"{"policies": {"name": "\ud83d\uDE00 \\ud83d\\ude00 \u00e9\/"}}"#;
     assert_eq!(load_files(&[json]).unwrap().config.policies[0].name, r"😀 \ud83d\ude00 é/");
+}
+
+#[test]
+fn a_full_policy_of_regexes_that_multiply_each_others_states_loads() {
+    let rule = |n| {
+        format!("exec: {{ path: 'tool{n}*', args_regex: '\\[one{n} .*two{n}' }}, verdict: deny")
+    };
+    let rules: Vec<_> = (0..limits::RULES_PER_POLICY).map(rule).collect();
+    let text = with_rules(&rules.iter().map(String::as_str).collect::<Vec<_>>());
+    assert_eq!(load_files(&[text.as_bytes()]).unwrap().warnings, []);
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail};
 use clap::ArgGroup;
+use clap::error::ErrorKind;
 use firewall_common::destination::Destination;
 use firewall_policy::{Action, Cents, Protocol, SkillName, Subject, parse_network};
 
@@ -51,7 +52,9 @@ pub struct Options {
 
 pub fn run(options: &Options, json: bool) -> Result<()> {
     let action = match (&options.connect, options.command.split_first()) {
-        (Some(text), _) => Action::Connect(destination(text, options).context("--connect")?),
+        (Some(text), _) => Action::Connect(destination(text, options).unwrap_or_else(|fault| {
+            clap::Error::raw(ErrorKind::ValueValidation, format!("--connect: {fault}\n")).exit()
+        })),
         (None, Some((name, arguments))) => programs::start_of(name, arguments)?,
         (None, None) => bail!("--exec needs a command"),
     };

@@ -125,3 +125,31 @@ pub fn save_run(database: &Connection, run: &Run) -> Result<()> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_oldest_ended_runs_age_out_and_an_active_one_never_does() {
+        let database = Connection::open_in_memory().unwrap();
+        database.execute_batch(crate::store::history::MIGRATIONS[0]).unwrap();
+        for number in 0..MAX_RUNS + SAVES_PER_PRUNING {
+            let run = Run {
+                id: format!("r{number}").parse().unwrap(),
+                skill: "s".parse().unwrap(),
+                session: None,
+                started: String::new(),
+                ended: (number > 0).then(String::new),
+                launches: 1,
+                exit_code: None,
+                spend: Default::default(),
+            };
+            save_run(&database, &run).unwrap();
+        }
+        let mut query = database.prepare("SELECT name FROM runs ORDER BY id").unwrap();
+        let names: Vec<String> = query.query_map([], |row| row.get(0)).unwrap().flatten().collect();
+        assert_eq!(names.len() as i64, MAX_RUNS + 1);
+        assert_eq!(names[..2], ["r0".to_owned(), format!("r{SAVES_PER_PRUNING}")]);
+    }
+}

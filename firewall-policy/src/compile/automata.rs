@@ -14,9 +14,9 @@ use crate::limits::{AUTOMATA_BYTES, AUTOMATON_BYTES};
 use crate::model::Rule;
 use crate::pattern::{self, Pattern};
 
-/// Patterns can multiply each other's states. A shared automaton that passes this is given up
-/// early, and its rules are split over two.
-const SHARED_BYTES: usize = 512 << 10;
+/// Patterns can multiply each other's states. A shared automaton that passes this much for each of
+/// its rules is given up early, and they are split over two.
+const SHARED_BYTES: usize = 12 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Text {
@@ -60,7 +60,7 @@ pub fn compile(builder: &mut Builder, rules: &[Rule], text: Text) -> Result<Auto
 
 /// `None` if the automaton would be too large.
 fn determinize(group: &[Member<'_>], text: Text) -> Option<(Dfa, StateID)> {
-    let limit = if group.len() == 1 { AUTOMATON_BYTES } else { SHARED_BYTES };
+    let limit = if group.len() == 1 { AUTOMATON_BYTES } else { SHARED_BYTES * group.len() };
     let (kind, anchored) = match text {
         Text::Path => (StartKind::Anchored, Anchored::Yes),
         Text::Arguments => (StartKind::Unanchored, Anchored::No),

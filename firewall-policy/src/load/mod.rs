@@ -2,6 +2,7 @@
 
 mod document;
 mod fields;
+mod paths;
 mod rule;
 mod text;
 mod yaml;
@@ -21,6 +22,7 @@ pub struct Source {
 /// What the loader asks of the machine that the policy is for.
 pub trait Host {
     /// The real paths of an absolute path, or of a program's name as a shell would find it.
+    /// That of a directory ends in a slash.
     fn resolve(&self, entry: &str) -> Vec<String>;
 }
 

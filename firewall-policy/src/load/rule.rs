@@ -6,15 +6,15 @@ use std::collections::HashMap;
 use firewall_common::destination::{Key, Protocol};
 use firewall_common::verdict::{RuleVerdict, Stage};
 
-use super::Host;
 use super::document::{check_count, describe};
 use super::fields::{Fields, Result, Value};
+use super::{Host, paths};
 use crate::address::{AddressSet, parse_network, parse_ports};
 use crate::cents::Cents;
+use crate::limits;
 use crate::model::Rule;
 use crate::pattern::Pattern;
 use crate::printable::quoted;
-use crate::{glob, limits};
 
 const KEYS: [&str; 11] = [
     "id",
@@ -42,7 +42,7 @@ impl Reader<'_> {
     pub fn rules(&mut self, list: Value<'_>) -> Result<Vec<Rule>> {
         check_count(list, list.items().len(), limits::RULES_PER_POLICY, "rules in one policy")?;
         let mut rules = Vec::new();
-        let mut lines = HashMap::new();
+        let (mut lines, mut last_ids) = (HashMap::new(), HashMap::new());
         for (index, value) in list.items().enumerate() {
             let rule = self.rule(value, index + 1)?;
             if let Some(line) = lines.insert(rule.id.clone(), rule.place.line) {
@@ -51,10 +51,15 @@ impl Reader<'_> {
                     value.error(format!("rule {id} is defined twice; line {line} has it too"))
                 );
             }
-            rules.push(rule);
+            // A rule with no id keeps its place behind the one before it.
+            let last_id = last_ids.entry(rule.priority).or_insert_with(String::new);
+            if value.peek("id").is_some() {
+                last_id.clone_from(&rule.id);
+            }
+            rules.push((last_id.clone(), rule));
         }
-        rules.sort_by(|a, b| a.priority.cmp(&b.priority).then_with(|| compare_ids(&a.id, &b.id)));
-        Ok(rules)
+        rules.sort_by(|a, b| a.1.priority.cmp(&b.1.priority).then_with(|| compare_ids(&a.0, &b.0)));
+        Ok(rules.into_iter().map(|(_, rule)| rule).collect())
     }
 
     fn rule(&mut self, rule: Value<'_>, number: usize) -> Result<Rule> {
@@ -88,7 +93,7 @@ impl Reader<'_> {
             stage,
             addresses: self.addresses(inner(&egress, "to"), inner(&egress, "except"))?,
             services: services(inner(&egress, "protocols"), inner(&egress, "ports"))?,
-            path: inner(&exec, "path").map(|paths| self.paths(paths)).transpose()?,
+            path: inner(&exec, "path").map(|list| paths::read(list, self.host)).transpose()?,
             arguments: inner(&exec, "args_regex").map(|it| it.parse(Pattern::regex)).transpose()?,
         })
     }
@@ -108,26 +113,6 @@ impl Reader<'_> {
             Some(except) => to.without(&read(except)?),
             None => to,
         })
-    }
-
-    /// The kernel sees real paths, so each entry brings along what it resolves to.
-    fn paths(&self, list: Value<'_>) -> Result<Pattern> {
-        let mut globs = Vec::new();
-        for entry in list.each(|item| item.parse(path_glob))? {
-            let (literal, rest) = if glob::is_literal(&entry) {
-                (entry.as_str(), "")
-            } else {
-                glob::split_literal_directory(&entry)
-            };
-            if !literal.is_empty() {
-                let real = self.host.resolve(literal).into_iter();
-                globs.extend(real.map(|real| glob::escape(real.trim_end_matches('/')) + rest));
-            }
-            globs.push(entry);
-        }
-        globs.sort_unstable();
-        globs.dedup();
-        Pattern::globs(globs).map_err(|fault| list.error(fault))
     }
 }
 
@@ -204,17 +189,6 @@ pub fn identifier(text: &str) -> Parsed<String> {
 
 fn skill_glob(text: &str) -> Parsed<String> {
     Pattern::check_glob(text)?;
-    identifier(text)
-}
-
-fn path_glob(text: &str) -> Parsed<String> {
-    Pattern::check_glob(text)?;
-    if text.contains('/') && !text.starts_with(['/', '{']) && !text.starts_with("**") {
-        return Err(format!("{} is relative; start it with \"/\" or \"**/\"", quoted(text)));
-    }
-    if text.ends_with('/') {
-        return Err(format!("{} is a directory; add \"**\" for the files below it", quoted(text)));
-    }
     identifier(text)
 }
 

@@ -54,11 +54,14 @@ pub fn parse(file: &File) -> Result<Node<'_>, Diagnostic> {
 
 /// The parser reads a whole document before it shows us any of it, so look first.
 fn check_size(file: &File) -> Result<(), Diagnostic> {
-    let (mut open, mut items, mut previous) = (0_usize, 0, 0);
+    let (mut open, mut items, mut previous, mut quote) = (0_usize, 0, 0, None);
     for (offset, byte) in file.text.bytes().enumerate() {
         match byte {
-            b'[' | b'{' if previous != b'\\' => open += 1,
-            b']' | b'}' => open = open.saturating_sub(1),
+            b'\n' => quote = None,
+            _ if quote == Some(byte) && previous != b'\\' => quote = None,
+            b'"' | b'\'' if quote.is_none() && b" [{,:'".contains(&previous) => quote = Some(byte),
+            b'[' | b'{' if quote.is_none() => open += 1,
+            b']' | b'}' if quote.is_none() => open = open.saturating_sub(1),
             b',' => items += 1,
             b' ' if matches!(previous, b'-' | b':') => items += 1,
             _ => {}
