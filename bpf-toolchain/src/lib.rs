@@ -10,6 +10,9 @@ pub const TARGET: &str = "bpfel-unknown-none";
 /// Names a `rustc` to use in place of the ones that are searched for.
 pub const OVERRIDE: &str = "SKILLWALL_BPF_RUSTC";
 
+/// The minor version in firewall-ebpf's `rust-version`.
+const OLDEST_RUST: u32 = 95;
+
 pub struct Toolchain {
     /// The directory with `rustc`, `cargo` and, if installed, `cargo-clippy`.
     pub bin: PathBuf,
@@ -23,7 +26,16 @@ impl Toolchain {
         let mut rustup = Command::new("rustup");
         rustup.env("RUSTUP_AUTO_INSTALL", "0").args(["which", "--toolchain", "nightly", "rustc"]);
         let nightly = output(&mut rustup).and_then(|rustc| Self::with_sources(Path::new(&rustc)));
-        nightly.or_else(|| Self::with_sources(Path::new("/usr/bin/rustc")))
+        let nightly = nightly.filter(|it| it.version_after("release: 1.") >= Some(OLDEST_RUST));
+        match (nightly, Self::with_sources(Path::new("/usr/bin/rustc"))) {
+            // The linker cannot read the output of an LLVM that is newer than its own.
+            (Some(nightly), Some(own))
+                if nightly.llvm_version() > own.llvm_version() && !nightly.has_llvm() =>
+            {
+                Some(own)
+            }
+            (nightly, own) => nightly.or(own),
+        }
     }
 
     fn with_sources(rustc: &Path) -> Option<Self> {
@@ -33,10 +45,18 @@ impl Toolchain {
         (sources.exists() && bin.join("cargo").exists()).then_some(Self { bin })
     }
 
-    /// The major version of the compiler's LLVM, which the linker must match.
+    /// The major version of the compiler's LLVM, which the linker must have reached.
     pub fn llvm_version(&self) -> Option<u32> {
+        self.version_after("LLVM version: ")
+    }
+
+    fn has_llvm(&self) -> bool {
+        self.llvm_version().is_some_and(|version| llvm_prefix(version).exists())
+    }
+
+    fn version_after(&self, label: &str) -> Option<u32> {
         let about = output(Command::new(self.bin.join("rustc")).arg("-vV"))?;
-        about.split_once("LLVM version: ")?.1.split('.').next()?.parse().ok()
+        about.split_once(label)?.1.split('.').next()?.parse().ok()
     }
 
     /// `cargo build` or `cargo clippy` on the crate in `source`, for kernels of `arch`.
@@ -64,6 +84,11 @@ impl Toolchain {
             .arg(target_dir);
         cargo
     }
+}
+
+/// Where Debian installs an LLVM.
+pub fn llvm_prefix(version: u32) -> PathBuf {
+    format!("/usr/lib/llvm-{version}").into()
 }
 
 pub fn has_linker() -> bool {

@@ -86,5 +86,6 @@ fn test() -> Result<()> {
         "--no-fail-fast",
     ]);
     run(tests.args(["--", "--include-ignored"]))?;
+    show("demo")?;
     vm::test(None)
 }

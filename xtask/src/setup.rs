@@ -4,12 +4,15 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use bpf_toolchain::Toolchain;
+use bpf_toolchain::{Toolchain, llvm_prefix};
 
 use crate::apt;
 use crate::process::{cargo, read, run};
 
 const LINKER_VERSION: &str = "0.13.0";
+/// The oldest LLVM that Debian 12 and the linker both have.
+const OLDEST_LLVM: u32 = 22;
+const DEBIAN_COMPILER: [&str; 3] = ["rustc-web", "rust-web-src", "cargo-web"];
 
 /// A program, and the package that has it.
 pub type Need = (&'static str, &'static str);
@@ -29,10 +32,10 @@ pub fn for_building(needs: &[Need]) -> Result<()> {
     let missing = needs.iter().chain([&C_COMPILER]).filter(|(program, _)| !is_installed(program));
     let mut packages: Vec<_> = missing.map(|(_, package)| *package).collect();
     if Toolchain::find().is_none() {
-        packages.extend(["rustc-web", "rust-web-src", "cargo-web"]);
+        packages.extend(DEBIAN_COMPILER);
     }
     apt::install(&packages)?;
-    if bpf_toolchain::has_linker() { Ok(()) } else { install_linker(&compiler()?) }
+    if bpf_toolchain::has_linker() { Ok(()) } else { install_linker() }
 }
 
 fn compiler() -> Result<Toolchain> {
@@ -41,12 +44,21 @@ fn compiler() -> Result<Toolchain> {
     )
 }
 
-fn install_linker(compiler: &Toolchain) -> Result<()> {
-    let version = compiler.llvm_version().context("cannot tell the compiler's LLVM version")?;
-    let (feature, prefix) = (format!("llvm-{version}"), format!("/usr/lib/llvm-{version}"));
-    if !Path::new(&prefix).join("include/llvm-c").exists() {
-        apt::install(&[&format!("{feature}-dev")])?;
+/// Installs an LLVM that can read the compiler's output, and returns its version.
+fn install_llvm() -> Result<u32> {
+    let version = compiler()?.llvm_version().context("cannot tell the compiler's LLVM version")?;
+    let version = version.max(OLDEST_LLVM);
+    if !llvm_prefix(version).join("include/llvm-c").exists() {
+        apt::install(&[&format!("llvm-{version}-dev")])?;
     }
+    Ok(version)
+}
+
+fn install_linker() -> Result<()> {
+    // A nightly can be ahead of every LLVM that Debian has.
+    let version =
+        install_llvm().or_else(|_| apt::install(&DEBIAN_COMPILER).and_then(|()| install_llvm()))?;
+    let (feature, prefix) = (format!("llvm-{version}"), llvm_prefix(version).display().to_string());
     let path = format!("{prefix}/bin:{}", std::env::var("PATH").unwrap_or_default());
     run(cargo("install")
         .env("LLVM_PREFIX", &prefix)
