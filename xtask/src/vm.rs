@@ -110,7 +110,8 @@ fn boot(
 ) -> Result<()> {
     let Plan { filter, settings } = plan;
     let mut qemu = Command::new("timeout");
-    qemu.args(["--foreground", TIME_LIMIT, "qemu-system-x86_64", "-accel", "tcg"])
+    // With a thread for each CPU, QEMU can run a stale breakpoint while the kernel patches itself.
+    qemu.args(["--foreground", TIME_LIMIT, "qemu-system-x86_64", "-accel", "tcg,thread=single"])
         .args(["-m", "1024", "-smp", "2", "-cpu", "max", "-no-reboot", "-nic", "none"])
         .args(["-display", "none", "-serial", "stdio", "-kernel"])
         .arg(kernel)
