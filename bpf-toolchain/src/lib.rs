@@ -71,7 +71,9 @@ impl Toolchain {
                 cargo.env_remove(name);
             }
         }
-        let flags = "-Cdebuginfo=2 -Clink-arg=--btf -Ctarget-cpu=v3";
+        // Without the last, each struct is copied or cleared by a call that loops over its bytes.
+        let flags = "-Cdebuginfo=2 -Clink-arg=--btf -Ctarget-cpu=v3 \
+            -Clink-arg=--disable-expand-memcpy-in-order";
         cargo
             .current_dir(source)
             .env("PATH", search_path(Some(&self.bin)))

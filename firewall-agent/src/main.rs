@@ -14,10 +14,12 @@ mod kernel;
 #[allow(unsafe_code)]
 mod launch;
 mod lock;
+mod name_service;
 mod output;
 mod policy_files;
 mod programs;
 mod records;
+mod route;
 mod service;
 mod store;
 

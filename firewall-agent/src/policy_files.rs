@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use firewall_policy::limits::FILE_BYTES;
-use firewall_policy::{Host, Loaded, Source};
+use firewall_policy::{Host, Loaded, NameService, Source};
 
-use crate::programs;
+use crate::{name_service, programs};
 
 /// `path` is a file, or a directory of them.
 pub fn load(path: &Path) -> Result<Loaded> {
@@ -57,6 +57,10 @@ fn files_in(directory: &Path) -> Result<Vec<PathBuf>> {
 struct ThisHost;
 
 impl Host for ThisHost {
+    fn name_service(&self) -> NameService {
+        name_service::read()
+    }
+
     fn resolve(&self, entry: &str) -> Vec<String> {
         let candidates =
             if entry.contains('/') { vec![entry.into()] } else { programs::all_named(entry) };

@@ -10,6 +10,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use firewall_policy::{Action, Program};
 
+use crate::route::Route;
+
 /// Searched after `PATH`, which is short for a service.
 const USUAL_DIRECTORIES: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 /// How much of a `#!` line the kernel reads.
@@ -30,9 +32,7 @@ pub fn all_named(name: impl AsRef<OsStr>) -> Vec<PathBuf> {
 
 /// Follows symlinks as far as the path exists: the rest may be installed later.
 pub fn real_path(path: &Path) -> Option<PathBuf> {
-    let path = std::path::absolute(path).ok()?;
-    let (known, real) = path.ancestors().find_map(|it| Some((it, it.canonicalize().ok()?)))?;
-    Some(real.iter().chain(path.strip_prefix(known).ok()?).collect())
+    Route::of(path).map(|route| route.real)
 }
 
 /// The action that starting `name` would be. A path need not exist here.

@@ -5,11 +5,12 @@ use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
+use firewall_common::event::Deed;
 use firewall_policy::{Mode, Protocol, RunId, SessionId, SkillName, Stage, Verdict, printable};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::kernel::{Backend, HookHealth};
+use crate::kernel::{Backend, HookHealth, SocketGuard};
 
 /// RFC 3339 in UTC, with milliseconds.
 pub fn time_text(time: Timestamp) -> String {
@@ -50,9 +51,15 @@ pub enum Action {
         socket_type: u32,
         socket_protocol: u32,
     },
+    /// A path, or `@` and an abstract name.
+    Unix {
+        dest: (),
+        unix_socket: String,
+    },
     /// `open_flow` tells a verdict on a connection that already existed.
     Egress {
         dest: Dest,
+        kind: Deed,
         open_flow: bool,
     },
 }
@@ -68,6 +75,9 @@ pub struct Dest {
 
 impl fmt::Display for Dest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(name) = &self.name {
+            write!(f, "{} at ", printable(name))?;
+        }
         match self.protocol {
             Protocol::Icmp => write!(f, "{} (icmp)", self.ip),
             protocol => write!(f, "{} ({protocol})", SocketAddr::new(self.ip, self.port)),
@@ -80,8 +90,18 @@ impl Event {
     pub fn attempt(&self) -> String {
         const SHOWN: usize = 200;
         match &self.action {
-            Action::Egress { dest, open_flow: false } => format!("connect to {dest}"),
-            Action::Egress { dest, open_flow: true } => format!("keep its connection to {dest}"),
+            Action::Egress { dest, kind: Deed::Lookup, .. } => format!("look up {dest}"),
+            Action::Egress { dest, kind: Deed::NotDns, .. } => format!("send data to {dest}"),
+            Action::Egress { dest, kind: Deed::Listen, .. } => {
+                format!("be reached from outside at {dest}")
+            }
+            Action::Unix { unix_socket, .. } => {
+                format!("connect to the Unix socket {}", printable(unix_socket))
+            }
+            Action::Egress { dest, open_flow: false, .. } => format!("connect to {dest}"),
+            Action::Egress { dest, open_flow: true, .. } => {
+                format!("keep its connection to {dest}")
+            }
             Action::Socket { socket_type, socket_protocol, .. } => {
                 format!("open a socket of type {socket_type} and protocol {socket_protocol}")
             }
@@ -102,6 +122,8 @@ impl Event {
 pub struct Denial {
     pub event: Event,
     pub remedy: Option<String>,
+    /// The value of `--allow` that would permit it.
+    pub allow: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -118,6 +140,8 @@ pub struct RunView {
     /// That of its first launch.
     pub skill: SkillName,
     pub session: Option<SessionId>,
+    /// The run that it was started from.
+    pub parent: Option<RunId>,
     pub active: bool,
     pub started: String,
     pub ended: Option<String>,
@@ -153,6 +177,8 @@ pub struct Status {
     pub fault: Option<String>,
     pub warnings: Vec<String>,
     pub exec_backend: Backend,
+    pub unix_sockets: SocketGuard,
+    pub resolvers: Vec<IpAddr>,
     pub hooks: Vec<HookHealth>,
     pub policy_path: Option<String>,
     pub generation: u64,

@@ -47,6 +47,27 @@ impl Key {
             self
         }
     }
+
+    #[inline(always)]
+    pub const fn is(self, other: Self) -> bool {
+        (self.high ^ other.high) | (self.low ^ other.low) == 0
+    }
+
+    #[inline(always)]
+    pub const fn is_loopback(self) -> bool {
+        self.high == 0 && (self.low == 1 || self.low >> 24 == Self::ipv4(127 << 24).low >> 24)
+    }
+
+    /// Loopback, link-local or unspecified: what an answer must not be able to point a run at.
+    #[inline(always)]
+    pub const fn is_local(self) -> bool {
+        if self.high != 0 {
+            return self.high >> 54 == 0xfe80 >> 6;
+        }
+        let is_ipv4 = self.low >> 32 == 0xffff;
+        self.low <= 1
+            || is_ipv4 && matches!((self.low >> 16) as u16, ..0x0100 | 0x7f00..0x8000 | 0xa9fe)
+    }
 }
 
 impl From<u128> for Key {
@@ -97,6 +118,11 @@ impl Destination {
             protocol: protocol as u8,
             reserved: [0; 5],
         }
+    }
+
+    #[inline(always)]
+    pub const fn is_dns(&self) -> bool {
+        self.port == crate::protocol::DNS_PORT
     }
 
     /// Equality of address and port, without the `memcmp` that a derived one can compile to.

@@ -20,6 +20,8 @@ byte_enum! {
         SocketKind = 3 "socket_kind",
         PacketOptions = 4 "packet_options",
         Internal = 5 "internal",
+        Unlisted = 6 "unlisted",
+        DnsServer = 7 "dns_server",
     }
 }
 
@@ -57,10 +59,27 @@ pub struct Header {
     pub mid_flow: u8,
     /// A [`Doubt`].
     pub doubt: u8,
-    pub reserved: u8,
+    /// Whose verdict it is: 0 for the actor's own launch, 1 for the one around it, and so on.
+    pub level: u8,
 }
 assert_size!(Header, 48);
 
+byte_enum! {
+    /// What a run did on the network.
+    Deed else Connect {
+        Connect = 0 "connect",
+        /// A DNS question, for the event's name.
+        Lookup = 1 "lookup",
+        /// Something else for port 53.
+        NotDns = 2 "not_dns",
+        /// Taking a connection from outside. The destination is the run's own end.
+        Listen = 3 "listen",
+        /// Reaching the Unix socket with the event's name.
+        Unix = 4 "unix",
+    }
+}
+
+/// Followed by a [`Name`](crate::name::Name), as far as its text goes.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct EgressEvent {
@@ -69,8 +88,13 @@ pub struct EgressEvent {
     /// With [`Fault::SocketKind`], what was asked of `socket(2)`.
     pub socket_type: u32,
     pub socket_protocol: u32,
+    /// A [`Deed`].
+    pub deed: u8,
+    /// The [`Claim`](crate::protocol::greeting::Claim) of the greeting, if that stopped the flow.
+    pub claim: u8,
+    pub reserved: [u8; 6],
 }
-assert_size!(EgressEvent, 80);
+assert_size!(EgressEvent, 88);
 
 /// Followed by the program's path, the script's path and the zero-terminated arguments.
 #[derive(Clone, Copy, Pod, Zeroable)]

@@ -1,5 +1,5 @@
 //! What the kernel programs and user space must agree on: each map value, table record and event,
-//! and the last steps of a verdict.
+//! the readers of DNS, TLS and HTTP, and the last steps of a verdict.
 //!
 //! Every shared type derives [`bytemuck::Pod`], which refuses implicit padding, and has its size
 //! asserted. Both sides compile this crate, so a layout that differs between them fails the build.
@@ -11,6 +11,9 @@ pub mod btf;
 pub mod destination;
 pub mod event;
 pub mod loader;
+pub mod lookup;
+pub mod name;
+pub mod protocol;
 pub mod state;
 pub mod tables;
 pub mod verdict;

@@ -3,7 +3,11 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::destination::Destination;
+use crate::destination::{Destination, Key};
+use crate::name::Name;
+use crate::protocol::answer::Answer;
+use crate::protocol::greeting::{Claim, Greeting};
+use crate::protocol::question::Question;
 use crate::verdict::Verdict;
 use crate::{assert_size, byte_enum};
 
@@ -14,6 +18,19 @@ pub const MAX_LAUNCHES: usize = 32_768;
 pub const EVENT_BUFFER_BYTES: usize = 4 << 20;
 pub const NAME_BYTES: usize = 64;
 pub const SESSION_BYTES: usize = 128;
+/// How many launches can be inside each other, the outermost included.
+pub const MAX_DEPTH: usize = 4;
+pub const MAX_LEARNED: usize = 1 << 18;
+/// A run's learned addresses are spread over this many buckets.
+pub const BUCKETS: u32 = 512;
+/// How many questions of one socket can wait for their answers.
+pub const OPEN_QUESTIONS: usize = 512;
+pub const MAX_SOCKET_GRANTS: usize = 1 << 18;
+/// As `sun_path`.
+pub const SOCKET_NAME_BYTES: usize = 108;
+/// The lengths of a `sockaddr_in` and a `sockaddr_in6`. No `connect` with one of these waits for
+/// the wrapper, whatever its family.
+pub const INET_ADDRESS_BYTES: [u64; 2] = [16, 28];
 
 /// The one value of `GLOBALS`.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -26,8 +43,11 @@ pub struct Globals {
     /// The id of the cgroup under which every run lives.
     pub root_cgroup: u64,
     pub events_dropped: u64,
+    /// How many entries have been added to `LEARNED`, and how many found no room.
+    pub addresses_learned: u64,
+    pub addresses_dropped: u64,
 }
-assert_size!(Globals, 32);
+assert_size!(Globals, 48);
 
 /// A value of `SKILLS`, by slot.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -63,10 +83,16 @@ pub struct Launch {
     /// The launched command, with its start time in clock ticks against the reuse of its id.
     pub leader: u32,
     pub leader_started: u64,
+    /// The launch that this one was started from and is bound by too, or 0.
+    pub parent: u64,
+    /// Stands for the run in `LEARNED`. Unlike an account, it is never used again.
+    pub memory: u64,
+    /// Set if Landlock keeps the launch from the abstract sockets of others.
+    pub is_scoped: u64,
     pub run: [u8; NAME_BYTES],
     pub session: [u8; SESSION_BYTES],
 }
-assert_size!(Launch, 216);
+assert_size!(Launch, 240);
 
 impl Launch {
     #[inline(always)]
@@ -113,6 +139,8 @@ pub struct Flow {
     pub peer: Destination,
     /// Where a roaming socket was last connected to.
     pub later_peer: Destination,
+    /// The resolver that an unconnected socket last named.
+    pub resolver: Key,
     /// While [`Globals::epoch`] equals this, the flow's packets pass without a look.
     pub free_at_epoch: u64,
     /// A [`FlowState`].
@@ -123,9 +151,98 @@ pub struct Flow {
     pub unpaid: u8,
     /// Set once it has been logged that the flow is, or in shadow mode would be, stopped.
     pub warned: u8,
-    pub reserved: [u8; 4],
+    /// Set once an unconnected socket has named port 53, and once it has named anything but a
+    /// resolver. Neither is ever cleared.
+    pub has_asked: u8,
+    pub has_strayed: u8,
+    /// Set if a name bears on the flow. A TCP connection then has a [`Naming`].
+    pub is_named: u8,
+    /// Set until the greeting has been read.
+    pub is_greeting: u8,
 }
-assert_size!(Flow, 88);
+assert_size!(Flow, 104);
+
+/// A value of `NAMINGS`: what a TCP connection is known by, for as long as it lasts.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Naming {
+    /// A name that the run learned the address for.
+    pub learned: Name,
+    pub greeting: Greeting,
+    /// The [`Rule::tag`](crate::tables::Rule::tag) under which the connection was paid for.
+    pub paid_under: u64,
+    /// The sequence number of the greeting's next byte.
+    pub next: u32,
+    /// Set if the greeting names `learned`, and so adds nothing.
+    pub is_confirmed: u32,
+}
+assert_size!(Naming, 608);
+
+impl Naming {
+    /// What the greeting says beyond the learned name.
+    #[inline(always)]
+    pub const fn claim(&self) -> Claim {
+        match self.greeting.claim() {
+            Claim::Name if self.is_confirmed != 0 => Claim::None,
+            claim => claim,
+        }
+    }
+}
+
+/// A value of `DIALOGUES`: what a socket has asked a resolver.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Dialogue {
+    /// A ring of the tags of the questions that have no answer yet.
+    pub open: [u32; OPEN_QUESTIONS],
+    pub asked: u32,
+    /// The rest is for TCP. Set once the stream has been something else than questions.
+    pub is_garbled: u32,
+    /// The sequence number of the next byte each way.
+    pub next_out: u32,
+    pub next_in: u32,
+    /// Held while a segment is read.
+    pub busy: u64,
+    pub question: Question,
+    pub answer: Answer,
+}
+assert_size!(Dialogue, 3728);
+
+/// A key of `LEARNED`. A run has a fixed number of slots, so it can evict only its own entries.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Slot {
+    /// A [`Launch::memory`].
+    pub memory: u64,
+    pub bucket: u32,
+    /// The ways of a bucket fill from 0, and are never emptied while the run lasts.
+    pub way: u32,
+}
+assert_size!(Slot, 16);
+
+/// A value of `LEARNED`. Times are nanoseconds since boot.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Learned {
+    pub address: Key,
+    /// Of the name, to tell a repeated answer.
+    pub hash: u64,
+    pub heard: u64,
+    pub expires: u64,
+    pub name: Name,
+}
+assert_size!(Learned, 296);
+
+/// A key of `SOCKETS`: a Unix socket that a launch may reach. With launch 0, one that ordinary
+/// programs try and do without, so that its refusal is no event.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct SocketGrant {
+    pub launch: u64,
+    /// Padded with zeros. An abstract name starts with one.
+    pub name: [u8; SOCKET_NAME_BYTES + 4],
+}
+assert_size!(SocketGrant, 120);
 
 /// The per-CPU value of `LAST_EXEC`. While an agent replaces the exec hook, the old program and the
 /// new one both run; the second finds the program start here and leaves it alone.

@@ -1,13 +1,15 @@
 //! One generation of compiled policy: an immutable image that the kernel reads page by page.
 //!
-//! The image starts with one [`Binding`] for each skill slot. All else is reached from there, by
-//! byte offsets. Each condition of a rule (address, service, path, arguments, skill) has a lookup
+//! The image starts with one [`Binding`] for each skill slot, and the
+//! [`Resolution`](crate::lookup::Resolution). All else is reached from there, by byte offsets.
+//! Each condition of a rule (address, service, path, arguments, skill) has a lookup
 //! that yields the [`RuleSet`] it satisfies; the lowest bit of their intersection is the first match.
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::assert_size;
-use crate::destination::{Destination, Key};
+use crate::destination::Key;
+use crate::lookup::Names;
 
 pub const PAGE_SIZE: usize = 256;
 pub const MAX_RULES: usize = 1024;
@@ -30,15 +32,25 @@ pub struct Binding {
     /// The rules whose skill condition this skill satisfies.
     pub rules: RuleSet,
     pub policy: Policy,
+    pub names: Names,
+    /// For each port, 1 if the skill may listen on it beyond loopback.
+    pub listen: Ranges,
     /// 0 in a slot that no skill has, which denies.
     pub bound: u8,
     /// A [`Mode`](crate::verdict::Mode).
     pub mode: u8,
     /// Set for the self-test, whose denials are not events.
     pub silent: u8,
-    pub reserved: [u8; 61],
+    pub reserved: u8,
 }
 assert_size!(Binding, PAGE_SIZE);
+
+impl Binding {
+    #[inline(always)]
+    pub const fn has_names(&self) -> bool {
+        self.names.unexcepted.len != 0
+    }
+}
 
 /// Where one policy's tables are. Each `u32` is an offset into the image.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -58,10 +70,44 @@ pub struct Policy {
     pub restrictive: u32,
     /// An array of [`Rule`].
     pub rules: u32,
-    /// The [`Rule`] that stands for `default_verdict`.
+    /// The [`Rule`] that stands for `default_verdict`. One for each [`Builtin`] follows it.
     pub fallback: u32,
 }
 assert_size!(Policy, 64);
+
+/// The rules that every policy has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[cfg_attr(
+    feature = "serde",
+    derive(serde::Serialize, serde::Deserialize),
+    serde(rename_all = "snake_case")
+)]
+pub enum Builtin {
+    /// Passes, free and unlogged, what only the skill's mode can stop.
+    Pass = 1,
+    /// Port 53 of an address that is no resolver.
+    StrayDns = 2,
+    /// Something else than a question, for port 53.
+    NotDns = 3,
+}
+
+impl Policy {
+    /// The offset of the first rule of a set that is given word by word, else of the default.
+    #[inline(always)]
+    pub fn first(&self, word: impl Fn(usize) -> u64) -> u32 {
+        lowest(word).map_or(self.fallback, |index| self.rule(index))
+    }
+
+    #[inline(always)]
+    pub const fn rule(&self, index: u32) -> u32 {
+        self.rules.wrapping_add(index * size_of::<Rule>() as u32)
+    }
+
+    #[inline(always)]
+    pub const fn builtin(&self, rule: Builtin) -> u32 {
+        self.fallback.wrapping_add(rule as u32 * size_of::<Rule>() as u32)
+    }
+}
 
 /// A partition of all keys: entry `n` holds from its key up to the next one. The first key is 0.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -69,8 +115,8 @@ assert_size!(Policy, 64);
 pub struct Ranges {
     /// A sorted array of [`Key`].
     pub keys: u32,
-    /// For each key, the offset of a [`RuleSet`].
-    pub sets: u32,
+    /// For each key a `u32`: the offset of a [`RuleSet`], unless the table says otherwise.
+    pub values: u32,
     pub len: u32,
 }
 
@@ -158,10 +204,16 @@ pub trait Image {
         value
     }
 
-    /// The rules that `key` satisfies, by binary search. It compares without a branch: the
-    /// verifier would follow both sides of each, through every step.
+    /// The entry that holds `key`.
     #[inline(always)]
-    fn search(&self, ranges: &Ranges, key: Key) -> Option<&RuleSet> {
+    fn position(&self, ranges: &Ranges, key: Key) -> Option<u32> {
+        self.bisect(ranges, key)
+    }
+
+    /// [`Self::position`], by binary search. It compares without a branch: the verifier
+    /// would follow both sides of each, through every step.
+    #[inline(always)]
+    fn bisect(&self, ranges: &Ranges, key: Key) -> Option<u32> {
         let (mut index, mut len) = (0_u32, ranges.len);
         for _ in 0..SEARCH_STEPS {
             let half = len / 2;
@@ -173,23 +225,21 @@ pub trait Image {
             index = index.wrapping_add(half & (Self::opaque(is_below) as u32).wrapping_sub(1));
             len -= half;
         }
-        self.get(*self.element(ranges.sets, index)?)
+        Some(index)
     }
 
-    /// The first rule of a set that is given word by word, else the policy's default.
+    /// The value of the range that holds `key`.
     #[inline(always)]
-    fn first_rule(&self, policy: &Policy, word: impl Fn(usize) -> u64) -> Option<&Rule> {
-        match lowest(word) {
-            Some(index) => self.element(policy.rules, index),
-            None => self.get(policy.fallback),
-        }
+    fn search(&self, ranges: &Ranges, key: Key) -> Option<u32> {
+        self.element(ranges.values, self.position(ranges, key)?).copied()
     }
 
+    /// The value of exactly this key, else 0.
     #[inline(always)]
-    fn egress_rule(&self, binding: &Binding, to: &Destination) -> Option<&Rule> {
-        let addresses = self.search(&binding.policy.addresses, to.address)?;
-        let services = self.search(&binding.policy.services, Key::service(to.protocol, to.port))?;
-        self.first_rule(&binding.policy, |n| binding.rules[n] & addresses[n] & services[n])
+    fn find(&self, ranges: &Ranges, key: Key) -> Option<u32> {
+        let index = self.position(ranges, key)?;
+        let is_there = self.element::<Key>(ranges.keys, index)?.is(key);
+        if is_there { self.element(ranges.values, index).copied() } else { Some(0) }
     }
 
     /// The state after a byte of this class.

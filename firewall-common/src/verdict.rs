@@ -45,6 +45,17 @@ byte_enum! {
 }
 
 impl Verdict {
+    /// Of two verdicts on one action, the more severe stands.
+    #[inline(always)]
+    pub const fn severity(self) -> u32 {
+        match self {
+            Self::Allow => 0,
+            Self::Audit => 1,
+            Self::PendingApproval => 2,
+            Self::Deny => 3,
+        }
+    }
+
     #[inline(always)]
     pub const fn passes(self) -> bool {
         matches!(self, Self::Allow | Self::Audit)

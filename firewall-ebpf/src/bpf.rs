@@ -43,6 +43,51 @@ pub fn peek<T: Pod>(address: u64) -> T {
     }
 }
 
+/// A pointer as a number. It goes through memory, so that the verifier allows sums with it.
+#[inline(always)]
+pub fn address_of<T>(pointer: *const T) -> u64 {
+    peek(&raw const pointer as u64)
+}
+
+/// `*to = *from`, in one instruction for the verifier.
+#[inline(always)]
+pub fn assign<T: Pod>(to: &mut T, from: &T) {
+    let (to, from) = (core::ptr::from_mut(to), core::ptr::from_ref(from));
+    // SAFETY: both are valid for their size.
+    unsafe { helper::bpf_probe_read_kernel(to.cast(), size_of::<T>() as u32, from.cast()) };
+}
+
+/// Nanoseconds since boot.
+#[inline(always)]
+pub fn now() -> u64 {
+    // SAFETY: takes no arguments.
+    unsafe { helper::bpf_ktime_get_boot_ns() }
+}
+
+/// Defines a function that the verifier walks once, and not again for each path that leads to it.
+/// The kernel asks that such a function is exported, takes pointers that may be null, and returns a
+/// number. It gives 0 if one is null.
+macro_rules! verified_once {
+    ($(#[$meta:meta])* $visibility:vis fn $name:ident($($argument:ident: &mut $type:ty),+) -> u32 $body:block) => {
+        $(#[$meta])*
+        #[inline(always)]
+        $visibility fn $name($($argument: &mut $type),+) -> u32 {
+            #[unsafe(no_mangle)]
+            #[inline(never)]
+            unsafe extern "C" fn $name($($argument: *mut $type),+) -> u32 {
+                // SAFETY: each comes from a reference.
+                match unsafe { ($($argument.as_mut(),)+) } {
+                    ($(Some($argument),)+) => $body,
+                    _ => 0,
+                }
+            }
+            // SAFETY: as above.
+            unsafe { $name($($argument),+) }
+        }
+    };
+}
+pub(crate) use verified_once;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Space {
     Kernel,
@@ -147,6 +192,12 @@ impl Atomic {
     pub fn get(self) -> u64 {
         // SAFETY: map values outlive the program.
         unsafe { self.0.read_volatile() }
+    }
+
+    #[inline(always)]
+    pub fn set(self, value: u64) {
+        // SAFETY: as in `get`. Without `nomem`, the compiler moves no access past it.
+        unsafe { asm!("*(u64 *)({0} + 0) = {1}", in(reg) self.0, in(reg) value) };
     }
 
     #[inline(always)]

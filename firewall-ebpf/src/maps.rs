@@ -6,24 +6,28 @@ use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps, HashMap, PerCpuArray, RingBuf, SkStorage};
 use aya_ebpf::macros::btf_map;
 use bytemuck::Pod;
+use firewall_common::destination::Key;
 use firewall_common::event::Header;
 use firewall_common::state::{
-    EVENT_BUFFER_BYTES, ExecIdentity, Flow, Globals, Launch, MAX_LAUNCHES, SKILL_SLOTS,
-    SkillCounters,
+    Dialogue, EVENT_BUFFER_BYTES, ExecIdentity, Flow, Globals, Launch, Learned, MAX_LAUNCHES,
+    MAX_LEARNED, MAX_SOCKET_GRANTS, Naming, SKILL_SLOTS, SkillCounters, Slot, SocketGrant,
 };
-use firewall_common::tables::{Image, PAGE_SIZE, Page};
+use firewall_common::tables::{Image, PAGE_SIZE, Page, Ranges};
 
-use crate::bpf;
+use crate::bpf::{self, verified_once};
 
 /// The agent maps these arrays into its memory, to read and add atomically.
 const SHARED: usize = BPF_F_MMAPABLE as usize;
 
+const SPARSE: usize = BPF_F_NO_PREALLOC as usize;
+
 /// An image of any length.
 type Pages = Array<Page, 1, { SHARED | BPF_F_INNER_MAP as usize }>;
 
-/// The live image. Replacing this one entry is a reload.
+/// Entry 0 is the live image, and replacing it is a reload. Entry 1 follows once no program reads
+/// the image before, so that a program can find its image again in a function of its own.
 #[btf_map]
-static TABLES: ArrayOfMaps<Pages, 1> = ArrayOfMaps::new();
+static TABLES: ArrayOfMaps<Pages, 2> = ArrayOfMaps::new();
 
 #[btf_map]
 pub static GLOBALS: Array<Globals, 1, SHARED> = Array::new();
@@ -36,11 +40,22 @@ pub static SKILLS: Array<SkillCounters, SKILL_SLOTS, SHARED> = Array::new();
 pub static ACCOUNTS: Array<u64, MAX_LAUNCHES, SHARED> = Array::new();
 
 #[btf_map]
-pub static LAUNCHES: HashMap<u64, Launch, MAX_LAUNCHES, { BPF_F_NO_PREALLOC as usize }> =
-    HashMap::new();
+pub static LAUNCHES: HashMap<u64, Launch, MAX_LAUNCHES, SPARSE> = HashMap::new();
 
 #[btf_map]
 pub static FLOWS: SkStorage<Flow> = SkStorage::new();
+
+#[btf_map]
+pub static NAMINGS: SkStorage<Naming> = SkStorage::new();
+
+#[btf_map]
+pub static DIALOGUES: SkStorage<Dialogue> = SkStorage::new();
+
+#[btf_map]
+pub static LEARNED: HashMap<Slot, Learned, MAX_LEARNED, SPARSE> = HashMap::new();
+
+#[btf_map]
+pub static SOCKETS: HashMap<SocketGrant, u8, MAX_SOCKET_GRANTS, SPARSE> = HashMap::new();
 
 #[btf_map]
 pub static LAST_EXEC: PerCpuArray<ExecIdentity, 1> = PerCpuArray::new();
@@ -65,6 +80,18 @@ impl Tables {
     }
 
     #[inline(always)]
+    pub fn id(self) -> u64 {
+        handle(self.0) as u64
+    }
+
+    /// The tables that this program has started with.
+    #[inline(always)]
+    pub fn with_id(id: u64) -> Option<Self> {
+        let find = |entry| TABLES.get(entry).map(Self).filter(|tables| tables.id() == id);
+        find(0).or_else(|| find(1))
+    }
+
+    #[inline(always)]
     pub fn record<T: Pod>(self, offset: u32) -> Option<&'static T> {
         const { assert!(size_of::<T>().is_power_of_two() && size_of::<T>() <= PAGE_SIZE) };
         let page = self.0.get_ptr(offset / PAGE_SIZE as u32)?;
@@ -84,5 +111,41 @@ impl Image for Tables {
     #[inline(always)]
     fn opaque(value: u64) -> u64 {
         bpf::opaque(value)
+    }
+
+    #[inline(always)]
+    fn position(&self, ranges: &Ranges, key: Key) -> Option<u32> {
+        position(&mut Query { image: self.id(), key, ranges: *ranges, reserved: 0 }).checked_sub(1)
+    }
+}
+
+/// The same tables, searched with no further call: for where the stack is deepest.
+pub struct Inline(pub Tables);
+
+impl Image for Inline {
+    #[inline(always)]
+    fn get<T: Pod>(&self, offset: u32) -> Option<&T> {
+        self.0.record(offset)
+    }
+
+    #[inline(always)]
+    fn opaque(value: u64) -> u64 {
+        bpf::opaque(value)
+    }
+}
+
+#[repr(C)]
+struct Query {
+    image: u64,
+    key: Key,
+    ranges: Ranges,
+    reserved: u32,
+}
+
+verified_once! {
+    /// Gives the position plus 1.
+    fn position(query: &mut Query) -> u32 {
+        let position = Tables::with_id(query.image).and_then(|tables| tables.bisect(&query.ranges, query.key));
+        position.map_or(0, |index| index.wrapping_add(1))
     }
 }

@@ -11,17 +11,17 @@ use crate::maps::{self, EVENTS, GLOBALS, SKILLS};
 use crate::run::Run;
 
 /// The current process. Packet programs have no helper for its ids, so all programs read them.
-#[inline(always)]
-pub fn current_actor(cgroup: u64) -> Actor {
+#[inline(never)]
+pub fn name_current(actor: &mut Actor, cgroup: u64) {
     let task = bpf::current_task();
     let memory: u64 = peek(task + offset!(task_mm));
     let executable: u64 = peek(memory + offset!(mm_executable));
-    Actor {
+    *actor = Actor {
         cgroup,
         executable: peek(executable + offset!(file_dentry)),
         pid: peek(task + offset!(task_tgid)),
         uid: peek(peek::<u64>(task + offset!(task_cred)) + offset!(cred_uid)),
-    }
+    };
 }
 
 /// Makes `header` a denial that no rule gave.
@@ -31,21 +31,24 @@ pub fn fail(header: &mut Header, fault: Fault) {
     header.fault = fault as u8;
 }
 
+/// In place of a skill's slot: the action is neither counted nor sent.
+pub const NOBODY: u32 = u32::MAX;
+
+/// The slot under which the actions of a cgroup are reported.
+#[inline(always)]
+pub fn slot_of(cgroup: u64) -> u32 {
+    Run::find(cgroup).map_or(UNKNOWN_SKILL, |run| run.reported_as())
+}
+
 /// Counts and sends an event of `len` bytes.
 ///
 /// # Safety
 /// `len` bytes must be readable from `event`.
-#[inline(always)]
-pub unsafe fn send(run: Option<&Run>, event: *mut Header, len: u64) {
-    if run.is_some_and(|run| run.binding.silent != 0) {
+#[inline(never)]
+pub unsafe fn send(skill: u32, event: *mut Header, len: u64) {
+    if skill == NOBODY {
         return;
     }
-    // SAFETY: the caller's promise.
-    unsafe { count_and_output(run.map_or(UNKNOWN_SKILL, Run::skill), event, len) }
-}
-
-#[inline(never)]
-unsafe fn count_and_output(skill: u32, event: *mut Header, len: u64) {
     // SAFETY: `event` is valid for `len` bytes; the counters are words of map values, and the
     // masks keep the indices inside their arrays.
     unsafe {
@@ -54,7 +57,7 @@ unsafe fn count_and_output(skill: u32, event: *mut Header, len: u64) {
             let verdict = bpf::opaque((*event).verdict.into()) as usize & 3;
             Atomic::new(&raw mut (*counters).decisions[stage][verdict]).add(1);
         }
-        (*event).time = helper::bpf_ktime_get_boot_ns();
+        (*event).time = bpf::now();
 
         // A wake-up costs more than the verdict did. The agent polls for what passed.
         let events = maps::handle(&EVENTS);

@@ -6,29 +6,46 @@ use std::ops::RangeInclusive;
 use firewall_common::destination::Key;
 use ipnet::IpNet;
 
+use crate::host_name::NamePattern;
 use crate::printable::quoted;
 
 /// All of IPv4, in its mapped form.
 const IPV4: (u128, u128) = (0xffff << 32, 0xffff_ffff_ffff);
 
-/// Reads an address or a CIDR block.
-pub fn parse_network(text: &str) -> Result<IpNet, String> {
+/// `2000::/3`.
+const PUBLIC_IPV6: (u128, u128) = (1 << 125, (1 << 126) - 1);
+
+/// The keys of the protocols and ports that can be used: TCP's, UDP's and ICMP's.
+pub(crate) const SERVICES: [RangeInclusive<u128>; 3] =
+    [1..=0xffff, 0x1_0001..=0x1_ffff, 0x2_0000..=0x2_0000];
+
+/// An entry of `to` or `except`.
+#[derive(Clone, Debug)]
+pub enum Target {
+    Network(IpNet),
+    Name(NamePattern),
+}
+
+/// Reads an address, a CIDR block or a host name.
+pub fn parse_target(text: &str) -> Result<Target, String> {
     if let Ok(address) = text.parse::<IpAddr>() {
-        return Ok(address.into());
+        return Ok(Target::Network(address.into()));
     }
-    let is_name = |c: char| c.is_alphanumeric() || matches!(c, '.' | '-' | '_' | '*');
+    let is_numeric = |it: char| it.is_ascii_digit() || "./*- ".contains(it);
     let fault = match text.split_once('/').map(|(ip, len)| (ip.parse::<IpAddr>(), len.parse())) {
         Some((Ok(address), Ok(len))) => match IpNet::new(address, len) {
-            Ok(network) if network == network.trunc() => return Ok(network),
+            Ok(network) if network == network.trunc() => return Ok(Target::Network(network)),
             Ok(network) => format!(
                 "has host bits set; write {} for the network or {address} for the host",
                 network.trunc()
             ),
             Err(_) => "is not a valid CIDR block: the prefix is longer than the address".to_owned(),
         },
-        None if text.chars().all(is_name) && text.contains(char::is_alphabetic) => {
-            "is a host name, and names are not supported yet; give an address or a CIDR block"
-                .to_owned()
+        None if text == "*" => "is no destination; for any, leave the key out".to_owned(),
+        None | Some((Err(_), _))
+            if !text.chars().all(is_numeric) && text.matches(':').count() < 2 =>
+        {
+            return NamePattern::parse(text).map(Target::Name);
         }
         _ => "is not a valid address or CIDR block, such as 192.0.2.7 or 2001:db8::/32".to_owned(),
     };
@@ -46,12 +63,17 @@ pub fn parse_ports(text: &str) -> Result<RangeInclusive<u16>, String> {
 }
 
 /// Sorted ranges that neither overlap nor touch.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct AddressSet(Vec<(u128, u128)>);
 
 impl AddressSet {
     pub(crate) fn everything() -> Self {
         Self(vec![(0, u128::MAX)])
+    }
+
+    /// Whether it holds all of IPv4, and whether it holds all of public IPv6.
+    pub(crate) fn whole_families(&self) -> [bool; 2] {
+        [IPV4, PUBLIC_IPV6].map(|(first, last)| self.holds(first, last))
     }
 
     /// An IPv6 block that is wider than the mapped range, such as `::/0`, holds no IPv4 address.

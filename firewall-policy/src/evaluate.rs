@@ -1,11 +1,17 @@
 //! The definition of a verdict. The kernel's tables are held to it by a differential test.
 
-use firewall_common::destination::{Destination, Key};
-use firewall_common::loader::{PREFIX_BYTES, is_loader};
-use firewall_common::verdict::{Mode, Stage};
+use std::net::IpAddr;
 
+use firewall_common::destination::{Destination, Key, Protocol};
+use firewall_common::loader::{PREFIX_BYTES, is_loader};
+use firewall_common::protocol::DNS_PORT;
+use firewall_common::tables::Builtin;
+use firewall_common::verdict::{Mode, RuleVerdict, Stage};
+
+use crate::address::SERVICES;
 use crate::cents::Cents;
-use crate::model::{Config, Rule};
+use crate::host_name::{NameService, NameSet, Reach};
+use crate::model::{Config, Policy, Rule};
 use crate::names::SkillName;
 use crate::pattern::Pattern;
 use crate::ruling::{Decision, Ruling};
@@ -22,11 +28,46 @@ pub struct Subject<'a> {
 #[derive(Clone, Debug)]
 pub enum Action {
     /// A new connection, or a datagram without one.
-    Connect(Destination),
+    Connect(Connection),
     /// A connection that is open, and paid for.
-    Continue(Destination),
+    Continue(Connection),
+    /// A question to a resolver.
+    Lookup(String),
     /// `program` is what runs: for a `#!` script, its interpreter.
     Exec { program: Program, script: Option<Program> },
+}
+
+impl Action {
+    fn stage(&self) -> Stage {
+        if matches!(self, Self::Exec { .. }) { Stage::Exec } else { Stage::Egress }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Connection {
+    /// `None` in a dry run for a name, where only a rule for any address can match without it.
+    pub address: Option<Key>,
+    pub port: u16,
+    pub protocol: Protocol,
+    /// A name that the run learned the address for.
+    pub learned: Option<String>,
+    /// `None` before it is sent, for another protocol, and if it has the learned name.
+    pub greeting: Option<Greeting>,
+}
+
+/// The host that TLS, HTTP or QUIC asks for.
+#[derive(Clone, Debug)]
+pub enum Greeting {
+    Name(String),
+    Nameless,
+    Hidden,
+}
+
+impl From<Destination> for Connection {
+    fn from(to: Destination) -> Self {
+        let protocol = Protocol::from_byte(to.protocol);
+        Self { address: Some(to.address), port: to.port, protocol, learned: None, greeting: None }
+    }
 }
 
 /// A file and the arguments after its name. What is `None` could not be established, and
@@ -56,8 +97,31 @@ impl Config {
         let Some(policy) = self.policy_of(subject.skill) else {
             return Ruling::unpoliced().decide(false, subject.mode);
         };
-        let matches = |rule: &&Rule| rule.covers_skill(subject.skill) && rule.matches(action);
-        let rule = policy.rules.iter().find(matches);
+        let builtin = |rule| Ruling::builtin(Some(policy), rule).decide(false, subject.mode);
+        let applies =
+            |rule: &&Rule| rule.covers_skill(subject.skill) && rule.applies_to(action.stage());
+        let rules: Vec<&Rule> = policy.rules.iter().filter(applies).collect();
+        let rule = match action {
+            Action::Connect(to) | Action::Continue(to) if to.port == DNS_PORT => {
+                let is_resolver = |&it: &IpAddr| Some(Key::from(it).or_loopback()) == to.address;
+                return builtin(if self.resolvers().iter().any(is_resolver) {
+                    Builtin::Pass
+                } else {
+                    Builtin::StrayDns
+                });
+            }
+            Action::Connect(to) | Action::Continue(to) => {
+                self.rule_for_connection(policy, &rules, to)
+            }
+            Action::Lookup(name) => match self.rule_against_question(policy, &rules, name) {
+                Some(rule) => rule,
+                None => return builtin(Builtin::Pass),
+            },
+            Action::Exec { program, script } => {
+                let files = || std::iter::once(program).chain(script);
+                rules.into_iter().find(|rule| files().any(|file| rule.matches_file(file)))
+            }
+        };
         let over_cap = rule.is_some_and(|rule| {
             let is_paid = matches!(action, Action::Continue(_));
             let cost = if is_paid { Cents::default() } else { rule.per_action };
@@ -65,21 +129,84 @@ impl Config {
         });
         Ruling::of(policy, rule).decide(over_cap, subject.mode)
     }
+
+    /// The learned name gives the rule. The greeting is a second opinion, which can only stop.
+    fn rule_for_connection<'a>(
+        &self,
+        policy: &Policy,
+        rules: &[&'a Rule],
+        to: &Connection,
+    ) -> Option<&'a Rule> {
+        let first = |name: &Greeting| {
+            rules.iter().copied().find(|rule| rule.matches_connection(&self.name_service, to, name))
+        };
+        let learned = first(&to.learned.clone().map_or(Greeting::Nameless, Greeting::Name));
+        let mut opinions = [learned].into_iter().chain(to.greeting.as_ref().map(first));
+        opinions.find(|&rule| policy.verdict_of(rule).is_restrictive()).unwrap_or(learned)
+    }
+
+    /// `None` if some protocol and port could pass the name. A rule that holds the name for approval
+    /// could, and `lookups` outweighs all but a rule that denies the name itself.
+    fn rule_against_question<'a>(
+        &self,
+        policy: &Policy,
+        rules: &[&'a Rule],
+        name: &str,
+    ) -> Option<Option<&'a Rule>> {
+        let asks = |set, reach| self.name_service.asks(set, reach, name);
+        let is_named = |rule: &Rule| self.name_service.asks(&rule.names, rule.reach(), name);
+        let rules: Vec<&Rule> = (rules.iter().copied())
+            .filter(|rule| {
+                (rule.is_wide || is_named(rule)) && !asks(&rule.except_names, Reach::Added)
+            })
+            .collect();
+        let ends = rules
+            .iter()
+            .flat_map(|rule| rule.services.ranges())
+            .flat_map(|&(first, last)| [first, last + 1]);
+        let services = ends.chain(SERVICES.map(|range| *range.start()));
+        let mut objections = Vec::new();
+        for service in
+            services.filter(|service| SERVICES.iter().any(|range| range.contains(service)))
+        {
+            let index = rules.iter().position(|rule| rule.services.contains(service.into()));
+            let rule = index.map(|index| rules[index]);
+            let is_held = policy.verdict_of(rule) == RuleVerdict::PendingApproval;
+            let is_excused = if rule.is_some_and(is_named) {
+                is_held
+            } else {
+                asks(&policy.lookups, Reach::Swapped)
+            };
+            if is_excused || !policy.verdict_of(rule).is_restrictive() {
+                return None;
+            }
+            objections.push((!is_held, index.unwrap_or(usize::MAX)));
+        }
+        objections.into_iter().min().map(|(_, index)| rules.get(index).copied())
+    }
+}
+
+impl Policy {
+    fn verdict_of(&self, rule: Option<&Rule>) -> RuleVerdict {
+        rule.map_or(self.default_verdict, |rule| rule.verdict)
+    }
 }
 
 impl Rule {
-    fn matches(&self, action: &Action) -> bool {
-        match action {
-            Action::Connect(to) | Action::Continue(to) => {
-                self.applies_to(Stage::Egress)
-                    && self.addresses.contains(to.address)
-                    && self.services.contains(Key::service(to.protocol, to.port))
-            }
-            Action::Exec { program, script } => {
-                self.applies_to(Stage::Exec)
-                    && std::iter::once(program).chain(script).any(|file| self.matches_file(file))
-            }
-        }
+    /// A name that is hidden, or that leads to a local address, works only against a run.
+    fn matches_connection(&self, service: &NameService, to: &Connection, name: &Greeting) -> bool {
+        let stops = self.verdict.is_restrictive();
+        let is_local = to.address.is_some_and(Key::is_local);
+        let holds = |set: &NameSet, is_against_run: bool| match name {
+            Greeting::Name(name) => service.holds(set, name) && (is_against_run || !is_local),
+            Greeting::Nameless => false,
+            Greeting::Hidden => !set.is_empty() && is_against_run,
+        };
+        let by_name =
+            holds(&self.names, stops) && to.address.is_none_or(|it| self.unexcepted.contains(it));
+        self.services.contains(Key::service(to.protocol as u8, to.port))
+            && (by_name || to.address.map_or(self.is_wide, |it| self.addresses.contains(it)))
+            && !holds(&self.except_names, !stops)
     }
 
     fn matches_file(&self, file: &Program) -> bool {

@@ -8,8 +8,14 @@ pub const FILE_BYTES: usize = 64 << 20;
 pub const YAML_NODES: usize = 4_000_000;
 pub const POLICIES: usize = 2048;
 pub const SKILLS: usize = 2048;
-/// Entries of `to` and `except` in all policies together.
+/// Addresses and blocks in all policies together.
 pub const ADDRESSES: usize = 2_000_000;
+/// Host names in all policies together.
+pub const NAMES: usize = 100_000;
+/// Entries in one of a skill's `read`, `write`, `unix_sockets`, `env` and `listen`.
+pub const GRANTS: usize = 256;
+/// Of `name_grace_seconds`.
+pub const GRACE_SECONDS: u64 = 366 * 24 * 3600;
 /// Of one glob, regex, label or id.
 pub const TEXT_BYTES: usize = 8192;
 /// What the braces of one path can stand for.

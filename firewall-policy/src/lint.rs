@@ -1,11 +1,13 @@
 //! Warnings about a policy that loads, but is unlikely to mean what its writer meant.
 
-use firewall_common::destination::Key;
+use firewall_common::destination::{Key, Protocol};
+use firewall_common::protocol::DNS_PORT;
 use firewall_common::verdict::{RuleVerdict, Stage};
 
 use crate::address::AddressSet;
 use crate::diagnostic::Diagnostic;
 use crate::glob;
+use crate::host_name::NamePattern;
 use crate::model::{Config, Policy, Rule};
 use crate::pattern::Pattern;
 use crate::printable::quoted;
@@ -17,6 +19,9 @@ pub fn warnings(config: &Config) -> Vec<Diagnostic> {
             if let Some(cause) = why_dead(rule, &policy.rules[..index]) {
                 let id = quoted(&rule.id);
                 warnings.push(rule.place.says(format!("rule {id} can never match: {cause}")));
+            }
+            if !rule.verdict.is_restrictive() && rule.names.iter().any(NamePattern::is_localhost) {
+                warnings.push(rule.place.says("a name never grants a loopback address; for localhost, write 127.0.0.1 and \"::1\""));
             }
             for directory in
                 rule.path.iter().flat_map(|it| &it.meant).filter(|it| it.ends_with('/'))
@@ -51,11 +56,19 @@ fn allows_no_exec(policy: &Policy) -> bool {
 
 fn why_dead(rule: &Rule, earlier: &[Rule]) -> Option<String> {
     let unspecified = AddressSet::of_keys([Key::ipv4(0), Key::from(0_u128)].map(|key| key..=key));
+    let dns = [Protocol::Tcp, Protocol::Udp]
+        .map(|it| Key::service(it as u8, DNS_PORT))
+        .map(|key| key..=key);
     if let Some(stage @ (Stage::Inbound | Stage::Response | Stage::Mcp)) = rule.stage {
         Some(format!("this release judges no action at the stage {stage}"))
-    } else if rule.addresses.ranges().is_empty() {
-        Some("`except` removes every address of `to`".to_owned())
-    } else if unspecified.covers(&rule.addresses) {
+    } else if !rule.is_wide
+        && AddressSet::of_keys(dns).covers(&rule.services)
+        && !rule.services.ranges().is_empty()
+    {
+        Some("`settings.resolvers` says where port 53 is open, and no rule does".to_owned())
+    } else if rule.addresses.ranges().is_empty() && rule.except_names.covers(&rule.names) {
+        Some("`except` removes every destination of `to`".to_owned())
+    } else if rule.names.is_empty() && unspecified.covers(&rule.addresses) {
         Some("0.0.0.0 and :: are judged as loopback; any address is 0.0.0.0/0 or ::/0".to_owned())
     } else if rule.services.ranges().is_empty() {
         Some("ICMP has no ports".to_owned())
@@ -77,7 +90,15 @@ fn hides(earlier: &Rule, later: &Rule) -> bool {
         && covers(&earlier.skill, &later.skill, covers_names)
         && earlier.services.covers(&later.services)
         && earlier.addresses.covers(&later.addresses)
+        && covers_hosts(earlier, later)
         && covers(&earlier.path, &later.path, covers_paths)
+}
+
+fn covers_hosts(earlier: &Rule, later: &Rule) -> bool {
+    let by_name =
+        || earlier.names.covers(&later.names) && earlier.unexcepted.covers(&later.unexcepted);
+    later.except_names.covers(&earlier.except_names)
+        && (earlier.addresses.covers(&later.unexcepted) || by_name())
 }
 
 fn covers(

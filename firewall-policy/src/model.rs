@@ -2,45 +2,56 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use firewall_common::verdict::{Mode, RuleVerdict, Stage};
 
 use crate::address::AddressSet;
 use crate::cents::Cents;
+use crate::confinement::Confinement;
 use crate::diagnostic::Place;
+use crate::host_name::{NameService, NameSet, Reach};
 use crate::names::SkillName;
 use crate::pattern::Pattern;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Config {
     pub observe_mode: bool,
     /// `None` stands for the name servers in resolv.conf.
-    pub resolvers: Option<Vec<IpAddr>>,
+    pub(crate) resolvers: Option<Vec<IpAddr>>,
+    /// How long a learned address outlasts its time to live.
+    pub name_grace: Duration,
+    pub name_service: NameService,
     pub policies: Vec<Policy>,
     pub skills: BTreeMap<SkillName, Skill>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Skill {
     /// An index into [`Config::policies`].
     pub policy: Option<usize>,
     pub mode: Mode,
+    pub confinement: Confinement,
+    /// The ports on which it may be reached from beyond loopback.
+    pub listen: Vec<RangeInclusive<u16>>,
     pub place: Place,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Policy {
     pub name: String,
     pub is_default: bool,
     pub enabled: bool,
     pub default_verdict: RuleVerdict,
     pub shadow_mode: bool,
+    pub(crate) lookups: NameSet,
     /// In the order in which they run.
     pub rules: Vec<Rule>,
     pub place: Place,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Rule {
     pub id: String,
     pub priority: i32,
@@ -54,7 +65,14 @@ pub struct Rule {
     pub(crate) skill: Option<Pattern>,
     /// `None` for a rule that applies to every stage.
     pub(crate) stage: Option<Stage>,
+    /// Those of `to`, without those of `except`.
     pub(crate) addresses: AddressSet,
+    pub(crate) names: NameSet,
+    pub(crate) except_names: NameSet,
+    /// If it has `names`, the addresses that they can lead to.
+    pub(crate) unexcepted: AddressSet,
+    /// Whether it holds for any destination, as far as can be said before a name is resolved.
+    pub(crate) is_wide: bool,
     /// Protocols and ports, as [`Key::service`](firewall_common::destination::Key::service).
     pub(crate) services: AddressSet,
     pub(crate) path: Option<Pattern>,
@@ -62,6 +80,10 @@ pub struct Rule {
 }
 
 impl Config {
+    pub fn resolvers(&self) -> &[IpAddr] {
+        self.resolvers.as_deref().unwrap_or(&self.name_service.resolvers)
+    }
+
     /// The index of the policy that governs a skill: its own if enabled, else the enabled default.
     pub fn policy_index(&self, skill: &SkillName) -> Option<usize> {
         let own = self.skills.get(skill).and_then(|skill| skill.policy);
@@ -79,6 +101,8 @@ impl Config {
         self.skills.entry(skill.clone()).or_insert(Skill {
             policy: None,
             mode: Mode::Allow,
+            confinement: Confinement::default(),
+            listen: Vec::new(),
             place,
         });
     }
@@ -90,6 +114,14 @@ impl Config {
 }
 
 impl Rule {
+    pub(crate) fn has_names(&self) -> bool {
+        !self.names.is_empty() || !self.except_names.is_empty()
+    }
+
+    pub(crate) fn reach(&self) -> Reach {
+        if self.verdict.is_restrictive() { Reach::Added } else { Reach::Swapped }
+    }
+
     pub(crate) fn applies_to(&self, stage: Stage) -> bool {
         self.stage.is_none_or(|own| own == stage)
     }

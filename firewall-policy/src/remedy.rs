@@ -16,11 +16,15 @@ const ARGUMENT_BYTES: usize = 200;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Attempt<'a> {
+    /// `to` is an address or a host name.
     Connect {
-        address: IpAddr,
+        to: &'a str,
         port: u16,
         protocol: Protocol,
     },
+    Lookup(&'a str),
+    /// Port 53 of an address that is no resolver.
+    Resolver(IpAddr),
     /// `arguments` is `None` if they are not known whole, or hold a secret.
     Exec {
         path: &'a str,
@@ -51,11 +55,15 @@ pub fn remedy(
 
     let priority = ruling.priority.map_or(100, |priority| priority.saturating_sub(1));
     let condition = match attempt {
-        Attempt::Connect { address, protocol: Protocol::Icmp, .. } => {
-            format!("egress: {{ to: [\"{address}\"], protocols: [icmp] }}")
+        Attempt::Resolver(address) => {
+            return format!("list \"{address}\" under `settings.resolvers`");
         }
-        Attempt::Connect { address, port, protocol } => {
-            format!("egress: {{ to: [\"{address}\"], ports: [{port}], protocols: [{protocol}] }}")
+        Attempt::Lookup(name) => format!("egress: {{ to: [{}] }}", scalar(name)),
+        Attempt::Connect { to, protocol: Protocol::Icmp, .. } => {
+            format!("egress: {{ to: [{}], protocols: [icmp] }}", scalar(to))
+        }
+        Attempt::Connect { to, port, protocol } => {
+            format!("egress: {{ to: [{}], ports: [{port}], protocols: [{protocol}] }}", scalar(to))
         }
         Attempt::Exec { path, arguments } => {
             let exact = arguments

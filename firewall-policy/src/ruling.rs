@@ -2,6 +2,7 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
+use firewall_common::tables::Builtin;
 use firewall_common::verdict::{Mode, RuleVerdict, Verdict, conclude};
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +22,7 @@ pub struct Ruling {
     pub cap: Option<Cents>,
     pub shadow: bool,
     pub reads_arguments: bool,
+    pub builtin: Option<Builtin>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -43,7 +45,15 @@ impl Ruling {
             cap: rule.and_then(|rule| rule.cap),
             shadow: policy.shadow_mode,
             reads_arguments: rule.is_some_and(|rule| rule.arguments.is_some()),
+            builtin: None,
         }
+    }
+
+    /// With no policy, there is nothing to hold a skill to.
+    pub(crate) fn builtin(policy: Option<&Policy>, rule: Builtin) -> Self {
+        let Some(policy) = policy else { return Self::unpoliced() };
+        let verdict = if rule == Builtin::Pass { RuleVerdict::Allow } else { RuleVerdict::Deny };
+        Self { verdict, builtin: Some(rule), ..Self::of(policy, None) }
     }
 
     pub fn unpoliced() -> Self {
@@ -56,6 +66,7 @@ impl Ruling {
             cap: None,
             shadow: false,
             reads_arguments: false,
+            builtin: None,
         }
     }
 
@@ -82,7 +93,16 @@ impl Ruling {
         let cap = self.cap.filter(|_| over_cap);
         let reason = match (&self.policy, &self.rule, &self.label, cap) {
             (None, ..) => "coverage gap: no policy applies to this skill".to_owned(),
-            (_, None, ..) => format!("no rule matched; the default is {}", self.verdict),
+            (_, None, ..) => match self.builtin {
+                None => format!("no rule matched; the default is {}", self.verdict),
+                Some(Builtin::Pass) => "it needs no rule".to_owned(),
+                Some(Builtin::StrayDns) => {
+                    "port 53 is open only toward a configured resolver".to_owned()
+                }
+                Some(Builtin::NotDns) => {
+                    "a resolver takes nothing but plain DNS questions".to_owned()
+                }
+            },
             (.., Some(label), Some(cap)) => format!("{label}: over the cost cap of {cap} cents"),
             (.., None, Some(cap)) => format!("over the cost cap of {cap} cents"),
             (.., Some(label), None) => label.clone(),

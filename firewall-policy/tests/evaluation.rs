@@ -21,7 +21,7 @@ fn with_rules(settings: &str, rules: &[&str]) -> Config {
 
 fn tcp(to: &str) -> Action {
     let to: SocketAddr = to.parse().unwrap();
-    Action::Connect(Destination::new(to.ip().into(), to.port(), Protocol::Tcp))
+    Action::Connect(Destination::new(to.ip().into(), to.port(), Protocol::Tcp).into())
 }
 
 fn decide(config: &Config, skill: &str, spent: &str, action: &Action) -> Decision {

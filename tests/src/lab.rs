@@ -47,6 +47,12 @@ impl Default for Lab {
         lab.install(&built("probe"), "probe");
         File::create(lab.path("skillwall")).unwrap();
         mount::mount_bind(built("skillwall"), lab.path("skillwall")).unwrap();
+        for (name, text) in
+            [("resolv.conf", "nameserver 127.0.0.53\n"), ("hosts", "127.0.0.1 localhost\n")]
+        {
+            fs::write(lab.path(name), text).unwrap();
+            mount::mount_bind(lab.path(name), Path::new("/etc").join(name)).unwrap();
+        }
         lab
     }
 }
@@ -67,6 +73,21 @@ impl Lab {
         lab.write_policy(policy);
         lab.start(&[]);
         lab
+    }
+
+    /// Gives this machine, as the lab sees it, addresses that are not loopback.
+    pub fn add_addresses(&self, addresses: &[&str]) {
+        for address in addresses {
+            Ran::of(Command::new("ip").args(["addr", "add", address, "dev", "lo"])).succeeded();
+            eventually("the address is usable", || {
+                std::net::UdpSocket::bind((*address, 0)).is_ok()
+            });
+        }
+    }
+
+    /// Hides a directory of the host behind an empty one that anyone may write.
+    pub fn replace_directory(&self, path: &str) {
+        mount::mount("lab", path, "tmpfs", MountFlags::empty(), c"mode=1777").unwrap();
     }
 
     /// Where cgroup2 is mounted.
@@ -113,8 +134,8 @@ impl Lab {
     /// `skillwall` with these arguments, talking to this lab's agent.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(self.path("skillwall"));
-        command.args(arguments).env("SKILLWALL_SOCKET", self.path("control.sock"));
-        command.env_remove("SUDO_UID").env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin");
+        command.args(arguments).env_clear().env("SKILLWALL_SOCKET", self.path("control.sock"));
+        command.env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin");
         command.current_dir(self.directory.path()).stdin(Stdio::null());
         command
     }

@@ -1,6 +1,8 @@
 //! A place to run skillwall for real without touching the host. Everything here needs root, and
 //! panics when something is amiss.
 
+pub mod dns;
+pub mod greeting;
 mod lab;
 mod probe;
 mod server;

@@ -45,10 +45,32 @@ pub enum Step {
     /// Makes a system call with these first two arguments.
     Syscall(i64, u64, u64),
 
+    /// Sends a DNS message, and waits for the first reply. Gives its length.
+    Ask(SocketAddr, Transport, Vec<u8>),
+    /// Connects a Unix stream socket to a path, or to `@` and an abstract name.
+    UnixConnect(String),
+    /// Sends a datagram to such an address.
+    UnixSend(String),
+    /// Listens on such an address, until the probe ends.
+    UnixListen(String),
+    /// Points a symlink at each target in turn while connecting through it, so many times. Gives
+    /// how many connected.
+    UnixRace {
+        link: String,
+        targets: [String; 2],
+        times: u64,
+    },
+    /// Truncates a file by its path, and by opening it to read. Succeeds if either does.
+    Truncate(String),
+
     /// Keeps a TCP connection. Gives its handle.
     Open(SocketAddr),
     /// Keeps a connected UDP socket, which has sent nothing. Gives its handle.
     OpenUdp(SocketAddr),
+    /// Keeps a UDP socket that is bound here. Gives its handle.
+    Bind(SocketAddr),
+    /// Receives one datagram on a kept socket. Gives its length.
+    ReceiveDatagram(u64),
     /// Listens, and keeps the listener. Gives its handle.
     Listen(SocketAddr),
     /// Keeps the next connection of a listener. Gives its handle.
@@ -59,6 +81,10 @@ pub enum Step {
     SendFrom(u64, SocketAddr),
     /// Sends this many bytes on a kept socket.
     Send(u64, u64),
+    /// Sends these bytes on a kept socket.
+    Write(u64, Vec<u8>),
+    /// The same, by `sendfile`, which leaves them in pages that the probe could change.
+    Splice(u64, Vec<u8>),
     /// Receives this many bytes on a kept socket. The stream's end is `ENOTCONN`.
     Receive(u64, u64),
 
@@ -84,6 +110,13 @@ pub enum Step {
         succeeded: bool,
     },
     StopStorm,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Transport {
+    Connected,
+    Unconnected,
+    Tcp,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

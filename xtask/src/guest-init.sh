@@ -7,6 +7,10 @@ mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t devtmpfs dev /dev
 mount -t cgroup2 cgroup2 /sys/fs/cgroup
+mkdir /dev/shm && mount -t tmpfs shm /dev/shm
+case $(uname -r) in 6.12.*) xzcat /lab/unix_diag.ko.xz >/tmp/unix_diag.ko && insmod /tmp/unix_diag.ko ;; esac
 echo "kernel $(uname -r)"
-SKILLWALL_TEST_BACKEND=$BACKEND /lab/enforcement --include-ignored --color never --test-threads 1 "$FILTER"
+IFS=,
+# shellcheck disable=SC2086 # It is a list.
+SKILLWALL_TEST_BACKEND=$BACKEND /lab/enforcement --include-ignored --color never --test-threads 1 $FILTER
 poweroff -f

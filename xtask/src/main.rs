@@ -1,6 +1,7 @@
 //! `cargo xtask`. Each task first installs what it needs.
 
 mod apt;
+mod initramfs;
 mod process;
 mod setup;
 mod vm;
@@ -51,7 +52,7 @@ fn build() -> Result<()> {
 }
 
 fn show(binary: &str) -> Result<()> {
-    setup::for_building(setup::LAB)?;
+    setup::for_building(&[setup::LAB, &[setup::OPENSSL]].concat())?;
     build()?;
     run(as_root(release_dir().join(binary)).current_dir(workspace()))
 }
@@ -71,7 +72,9 @@ fn lint() -> Result<()> {
 }
 
 fn test() -> Result<()> {
-    setup::for_building(&[setup::LAB, setup::GUEST, &[setup::SHELLCHECK]].concat())?;
+    setup::for_building(
+        &[setup::LAB, setup::CLIENTS, setup::GUEST, &[setup::SHELLCHECK]].concat(),
+    )?;
     let promtool = setup::promtool()?;
     lint()?;
     build()?;
@@ -79,7 +82,7 @@ fn test() -> Result<()> {
     if !is_root() {
         tests.args(["--config", "target.'cfg(all())'.runner = 'sudo --preserve-env'"]);
     }
-    tests.env("PROMTOOL", promtool).args([
+    tests.env("PROMTOOL", promtool).env("BUSYBOX", setup::busybox()?).args([
         "--release",
         "--locked",
         "--workspace",

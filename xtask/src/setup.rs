@@ -18,22 +18,38 @@ const DEBIAN_COMPILER: [&str; 3] = ["rustc-web", "rust-web-src", "cargo-web"];
 pub type Need = (&'static str, &'static str);
 
 pub const LAB: &[Need] = &[("curl", "curl"), ("python3", "python3"), ("ip", "iproute2")];
+/// What the tests of names run, on this machine and in the guests.
+pub const CLIENTS: &[Need] = &[
+    ("curl", "curl"),
+    ("dnsmasq", "dnsmasq-base"),
+    ("getent", "libc-bin"),
+    ("git", "git"),
+    ("node", "nodejs"),
+    OPENSSL,
+    ("python3", "python3"),
+];
 pub const GUEST: &[Need] = &[("qemu-system-x86_64", "qemu-system-x86"), ("cpio", "cpio")];
+pub const OPENSSL: Need = ("openssl", "openssl");
 pub const SHELLCHECK: Need = ("shellcheck", "shellcheck");
 /// For the bundled SQLite, and for linking.
 const C_COMPILER: Need = ("cc", "build-essential");
 
 /// Only the system's directories count: commands under test run as other users.
-fn is_installed(program: &str) -> bool {
-    ["/usr/bin", "/usr/sbin", "/bin", "/sbin"].iter().any(|it| Path::new(it).join(program).exists())
+pub fn find(program: &str) -> Option<PathBuf> {
+    ["/usr/bin", "/usr/sbin", "/bin", "/sbin"]
+        .iter()
+        .map(|it| Path::new(it).join(program))
+        .find(|it| it.exists())
 }
 
 pub fn for_building(needs: &[Need]) -> Result<()> {
-    let missing = needs.iter().chain([&C_COMPILER]).filter(|(program, _)| !is_installed(program));
+    let missing = needs.iter().chain([&C_COMPILER]).filter(|(program, _)| find(program).is_none());
     let mut packages: Vec<_> = missing.map(|(_, package)| *package).collect();
     if Toolchain::find().is_none() {
         packages.extend(DEBIAN_COMPILER);
     }
+    packages.sort_unstable();
+    packages.dedup();
     apt::install(&packages)?;
     if bpf_toolchain::has_linker() { Ok(()) } else { install_linker() }
 }
@@ -83,9 +99,13 @@ pub fn for_linting() -> Result<()> {
     }
 }
 
+pub fn busybox() -> Result<PathBuf> {
+    apt::file_of("busybox", "*/bin/busybox", || Ok("busybox-static".to_owned()))
+}
+
 pub fn promtool() -> Result<PathBuf> {
-    if is_installed("promtool") {
-        return Ok("promtool".into());
+    if let Some(installed) = find("promtool") {
+        return Ok(installed);
     }
     apt::file_of("promtool", "./usr/bin/promtool", || Ok("prometheus".to_owned()))
 }

@@ -2,27 +2,26 @@
 //! A guest has no disk and no network device. It is always emulated: on CI machines, KVM can be
 //! present and still fail.
 
-use std::fs;
 use std::io::{BufRead, BufReader};
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::process::{cargo, read, release_dir, target_dir};
-use crate::{apt, setup};
+use crate::process::{cargo, read};
+use crate::{apt, initramfs, setup};
 
 /// Each kernel's name, and the meta-package that leads to its latest build.
 const KERNELS: [(&str, &str); 2] =
     [("6.1", "linux-image-cloud-amd64"), ("6.12", "linux-image-6.12-cloud-amd64")];
 const TIME_LIMIT: &str = "40m";
 
-/// The one test of a kernel that has BPF LSM compiled in, and switched off.
+/// The tests of a kernel that has BPF LSM compiled in, and switched off.
 const INACTIVE_LSM: Plan<'_> =
-    Plan { filter: "doctor_and_auto", settings: "BACKEND=kill lsm=landlock,yama" };
+    Plan { filter: "doctor_and_auto,unix::", settings: "BACKEND=kill lsm=landlock,yama" };
 
 struct Plan<'a> {
+    /// Several are separated by commas.
     filter: &'a str,
     /// For the kernel's command line.
     settings: &'a str,
@@ -30,10 +29,13 @@ struct Plan<'a> {
 
 pub fn test(filter: Option<&str>) -> Result<()> {
     ensure!(cfg!(target_arch = "x86_64"), "the guests are x86-64, and run this machine's binaries");
-    setup::for_building(setup::GUEST)?;
+    setup::for_building(&[setup::GUEST, setup::CLIENTS].concat())?;
     crate::build()?;
     let tests = &test_binary()?;
-    let initramfs = &pack(tests)?;
+    // A wrapper needs it on the later kernel, when that has no BPF LSM.
+    let module =
+        apt::file_of("unix_diag.ko.xz", "*/unix_diag.ko.xz", || apt::dependency_of(KERNELS[1].1))?;
+    let initramfs = &initramfs::pack(tests, &module)?;
     let mut kernels = Vec::new();
     for (name, package) in KERNELS {
         let file = format!("vmlinuz-{name}");
@@ -58,7 +60,7 @@ pub fn test(filter: Option<&str>) -> Result<()> {
 }
 
 fn count_tests(tests: &Path, filter: &str) -> Result<usize> {
-    let listed = read(Command::new(tests).args(["--list", filter]))?;
+    let listed = read(Command::new(tests).arg("--list").args(filter.split(',')))?;
     let count = listed.lines().filter(|line| line.ends_with(": test")).count();
     ensure!(count > 0, "no test matches {filter:?}");
     Ok(count)
@@ -75,31 +77,6 @@ fn test_binary() -> Result<PathBuf> {
         .into())
 }
 
-fn pack(tests: &Path) -> Result<PathBuf> {
-    let (root, archive) = (target_dir().join("guest"), target_dir().join("guest.cpio"));
-    let _ = fs::remove_dir_all(&root);
-    for directory in ["bin", "dev", "lab", "proc", "sys", "tmp"] {
-        fs::create_dir_all(root.join(directory))?;
-    }
-    fs::write(root.join("init"), include_str!("guest-init.sh"))?;
-    fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755))?;
-    let busybox = apt::file_of("busybox", "*/bin/busybox", || Ok("busybox-static".to_owned()))?;
-    fs::copy(busybox, root.join("bin/busybox"))?;
-    let built = ["skillwall", "probe"].map(|name| (name, release_dir().join(name)));
-    for (name, binary) in built.into_iter().chain([("enforcement", tests.to_owned())]) {
-        fs::copy(&binary, root.join("lab").join(name))?;
-        for library in read(Command::new("ldd").arg(&binary))?.split_whitespace() {
-            if let Some(copy) = library.strip_prefix('/').map(|relative| root.join(relative)) {
-                fs::create_dir_all(copy.parent().unwrap_or(&root))?;
-                fs::copy(library, copy)?;
-            }
-        }
-    }
-    let script = r#"chmod -R a+rX . && find . | cpio --quiet -o -H newc -R 0:0 >"$1""#;
-    read(Command::new("sh").args(["-c", script, "sh"]).arg(&archive).current_dir(&root))?;
-    Ok(archive)
-}
-
 /// Passes only if the guest has the right kernel and reports every expected test as passed.
 fn boot(
     name: &str,
@@ -112,7 +89,7 @@ fn boot(
     let mut qemu = Command::new("timeout");
     // With a thread for each CPU, QEMU can run a stale breakpoint while the kernel patches itself.
     qemu.args(["--foreground", TIME_LIMIT, "qemu-system-x86_64", "-accel", "tcg,thread=single"])
-        .args(["-m", "1024", "-smp", "2", "-cpu", "max", "-no-reboot", "-nic", "none"])
+        .args(["-m", "2048", "-smp", "2", "-cpu", "max", "-no-reboot", "-nic", "none"])
         .args(["-display", "none", "-serial", "stdio", "-kernel"])
         .arg(kernel)
         .arg("-initrd")

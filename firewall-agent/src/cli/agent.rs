@@ -11,6 +11,7 @@ use tracing::level_filters::LevelFilter;
 
 use crate::control::{ControlSocket, server};
 use crate::kernel::{self, BackendChoice, Places};
+use crate::records::path_text;
 use crate::service::{Service, Setup};
 use crate::store::Store;
 use crate::{http, output, policy_files};
@@ -98,6 +99,7 @@ async fn serve(options: Options, socket: &Path) -> Result<()> {
     let policy = policy_files::load(&options.policy)?;
     let places = options.directories.places()?;
     let store = Store::open(&options.directories.state_dir, options.max_events)?;
+    let socket = &std::path::absolute(socket)?;
     let group = ControlSocket::prepare(socket, options.launch_group.as_deref())?;
     let web = TcpListener::bind(&options.listen).await;
     let web = web.with_context(|| format!("cannot listen on {}", options.listen))?;
@@ -108,6 +110,7 @@ async fn serve(options: Options, socket: &Path) -> Result<()> {
         exec_backend: options.exec_backend,
         policy_path: Some(options.policy),
         listen: Some(listen),
+        control: path_text(socket),
     };
     let service = Service::start(setup, policy, store).await?;
     let control = ControlSocket::bind(socket, group)?;

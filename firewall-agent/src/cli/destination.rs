@@ -1,6 +1,6 @@
 //! Destinations as they are written on a command line.
 
-use firewall_policy::parse_network;
+use firewall_policy::{Target, parse_target};
 
 /// Splits `DEST[:PORT]`. An IPv6 address needs brackets before a port.
 pub fn split(text: &str) -> (&str, Option<&str>) {
@@ -19,7 +19,7 @@ pub fn split(text: &str) -> (&str, Option<&str>) {
 #[derive(Clone, Debug)]
 pub struct Allowed {
     pub written: String,
-    pub network: String,
+    pub to: String,
     pub ports: Option<String>,
 }
 
@@ -27,14 +27,19 @@ impl std::str::FromStr for Allowed {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (network, ports) = split(text);
-        parse_network(network)?;
+        if text.contains("://") {
+            return Err(
+                "give a host and a port, as in api.example.com:443, and not a URL".to_owned()
+            );
+        }
+        let (to, ports) = split(text);
+        if matches!(parse_target(to)?, Target::Name(name) if name.is_localhost()) {
+            return Err(
+                "a name never grants a loopback address; write 127.0.0.1 and [::1]".to_owned()
+            );
+        }
         ports.map(firewall_policy::parse_ports).transpose()?;
-        Ok(Self {
-            written: text.to_owned(),
-            network: network.to_owned(),
-            ports: ports.map(str::to_owned),
-        })
+        Ok(Self { written: text.to_owned(), to: to.to_owned(), ports: ports.map(str::to_owned) })
     }
 }
 

@@ -9,8 +9,8 @@ use rustix::thread::CapabilitySet;
 use serde::Serialize;
 
 use crate::control::{Client, DEFAULT_GROUP};
-use crate::kernel::{self, KERNEL_BTF};
-use crate::launch::embedded;
+use crate::kernel::{self, KERNEL_BTF, SocketGuard};
+use crate::launch::{Landlock, can_tell_sockets, embedded};
 use crate::output;
 
 const OLDEST_KERNEL: (u8, u8) = (6, 1);
@@ -60,6 +60,7 @@ pub fn run(socket: &Path, json: bool) -> Result<u8> {
     if findings.iter().all(|finding| finding.status != Status::Fail) {
         findings.extend(trial());
     }
+    findings.extend(confinement());
     findings.extend(set_up(socket));
     let can_enforce = findings.iter().all(|finding| finding.status != Status::Fail);
     if json {
@@ -133,15 +134,51 @@ fn requirements() -> Vec<Finding> {
     ]
 }
 
+fn confinement() -> Vec<Finding> {
+    let Some(landlock) = Landlock::of_this_kernel() else {
+        return vec![finding(
+            "landlock",
+            Status::Fail,
+            Err("not active, so `run` refuses".to_owned()),
+            Landlock::FIX,
+        )];
+    };
+    let files = holds(
+        landlock.guards_truncation(),
+        "confines files",
+        "confines files; `truncate` by path and `openat2` are refused everywhere",
+    );
+    let signals = holds(
+        landlock.has_scopes(),
+        "stay within a run",
+        "stay within a run; its wrapper judges each, and without that none can be sent",
+    );
+    vec![
+        finding(
+            "landlock",
+            Status::Warn,
+            files,
+            "none is needed for safety; Linux 6.2 lifts this limit",
+        ),
+        finding(
+            "signals",
+            Status::Warn,
+            signals,
+            "none is needed for safety; Linux 6.12 lifts this limit",
+        ),
+    ]
+}
+
 fn trial() -> Vec<Finding> {
     const FIX: &str = "in a container, make it privileged and mount the host's cgroup2 writable; \
         on a host, the kernel needs CONFIG_CGROUP_BPF=y and CONFIG_BPF_EVENTS=y, and no lockdown";
-    let (health, lsm_refusal) = match embedded::private_places().and_then(|it| kernel::trial(&it)) {
-        Ok(result) => result,
-        Err(error) => {
-            return vec![finding("programs", Status::Fail, Err(format!("{error:#}")), FIX)];
-        }
-    };
+    let (health, lsm_refusal, sockets) =
+        match embedded::private_places().and_then(|it| kernel::trial(&it)) {
+            Ok(result) => result,
+            Err(error) => {
+                return vec![finding("programs", Status::Fail, Err(format!("{error:#}")), FIX)];
+            }
+        };
     let self_test = health.fault.map_or(Ok("passed".to_owned()), Err);
     let mut findings = vec![finding("self-test", Status::Fail, self_test, FIX)];
     findings.extend(health.hooks.iter().map(|it| {
@@ -159,6 +196,21 @@ fn trial() -> Vec<Finding> {
         lsm_refusal.map(|it| format!("a denied program is killed instead of refused: {it}"));
     let lsm = refusal.map_or(Ok("a denied program is refused with EPERM".to_owned()), Err);
     findings.push(finding("bpf-lsm", Status::Warn, lsm, fix));
+    let exact = holds(sockets == SocketGuard::Lsm, sockets.describe(), sockets.describe());
+    findings.push(finding(
+        "unix-sockets",
+        Status::Warn,
+        exact,
+        "none is needed for safety; BPF LSM lifts these limits",
+    ));
+    if sockets == SocketGuard::Broker {
+        let told = holds(
+            can_tell_sockets(),
+            "tells a run's own sockets",
+            "missing, so a run's own sockets are closed too",
+        );
+        findings.push(finding("unix-diag", Status::Warn, told, "modprobe unix_diag"));
+    }
     findings
 }
 

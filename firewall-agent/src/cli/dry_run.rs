@@ -7,8 +7,10 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, anyhow, bail};
 use clap::ArgGroup;
 use clap::error::ErrorKind;
-use firewall_common::destination::Destination;
-use firewall_policy::{Action, Cents, Protocol, SkillName, Subject, parse_network};
+use firewall_common::destination::Key;
+use firewall_policy::{
+    Action, Cents, Config, Connection, Decision, Protocol, SkillName, Subject, Target, parse_target,
+};
 
 use super::destination;
 use crate::output::{self, or_dash};
@@ -25,9 +27,13 @@ pub struct Options {
     #[arg(long, value_name = "NAME")]
     skill: SkillName,
 
-    /// Judge a TCP connection to this address
+    /// Judge a TCP connection to this host name or address
     #[arg(long, value_name = "DEST:PORT", group = "action")]
     connect: Option<String>,
+
+    /// What the name resolves to [default: as /etc/hosts says, else one that no rule singles out]
+    #[arg(long, value_name = "IP", conflicts_with = "exec")]
+    address: Option<IpAddr>,
 
     /// Judge a UDP datagram instead
     #[arg(long, conflicts_with = "exec")]
@@ -52,7 +58,7 @@ pub struct Options {
 
 pub fn run(options: &Options, json: bool) -> Result<()> {
     let action = match (&options.connect, options.command.split_first()) {
-        (Some(text), _) => Action::Connect(destination(text, options).unwrap_or_else(|fault| {
+        (Some(text), _) => Action::Connect(connection(text, options).unwrap_or_else(|fault| {
             clap::Error::raw(ErrorKind::ValueValidation, format!("--connect: {fault}\n")).exit()
         })),
         (None, Some((name, arguments))) => programs::start_of(name, arguments)?,
@@ -64,7 +70,7 @@ pub fn run(options: &Options, json: bool) -> Result<()> {
         mode: config.mode_of(&options.skill),
         spent: options.spend,
     };
-    let decision = config.evaluate(subject, &action);
+    let decision = judge(&config, subject, action);
     if json {
         return output::json(&decision);
     }
@@ -74,20 +80,44 @@ pub fn run(options: &Options, json: bool) -> Result<()> {
     output::line(&format!("reason: {}", decision.reason))
 }
 
-fn destination(text: &str, options: &Options) -> Result<Destination> {
+fn connection(text: &str, options: &Options) -> Result<Connection> {
     let (host, port) = destination::split(text);
-    parse_network(host).map_err(anyhow::Error::msg)?;
-    let address: IpAddr =
-        host.parse().map_err(|_| anyhow!("give one address, not the block {host}"))?;
-    if options.icmp {
-        return Ok(Destination::new(address.into(), 0, Protocol::Icmp));
-    }
-    let port = port.and_then(|port| port.parse().ok()).filter(|&port: &u16| port != 0);
-    let port =
-        port.context("give a port from 1 to 65535, as in 192.0.2.7:443 or [2001:db8::7]:443")?;
-    Ok(Destination::new(
-        address.into(),
+    let (address, learned) = match parse_target(host).map_err(anyhow::Error::msg)? {
+        Target::Name(name) if !name.is_wildcard => (options.address, Some(name.base)),
+        Target::Network(_) if options.address.is_some() => bail!("--address goes with a name"),
+        _ => {
+            (Some(host.parse().map_err(|_| anyhow!("give one address or name, not {host}"))?), None)
+        }
+    };
+    let (protocol, port) = if options.icmp {
+        (Protocol::Icmp, 0)
+    } else {
+        let port = port.and_then(|port| port.parse().ok()).filter(|&port: &u16| port != 0);
+        let port = port
+            .context("give a port from 1 to 65535, as in example.com:443 or [2001:db8::7]:443")?;
+        (if options.udp { Protocol::Udp } else { Protocol::Tcp }, port)
+    };
+    Ok(Connection {
+        address: address.map(|it| Key::from(it).or_loopback()),
         port,
-        if options.udp { Protocol::Udp } else { Protocol::Tcp },
-    ))
+        protocol,
+        learned,
+        greeting: None,
+    })
+}
+
+/// Nothing is resolved but from the hosts file. Any other name must first pass as a question.
+fn judge(config: &Config, subject: Subject<'_>, mut action: Action) -> Decision {
+    if let Action::Connect(Connection { address, learned: Some(name), .. }) = &mut action {
+        let listed = config.name_service.hosts.iter().find(|(_, listed)| listed == name);
+        *address = address.or(listed.map(|&(address, _)| address.into()));
+        let lookup = config.evaluate(subject, &Action::Lookup(name.clone()));
+        let connection = config.evaluate(subject, &action);
+        return if listed.is_none() && connection.verdict.passes() && !lookup.verdict.passes() {
+            lookup
+        } else {
+            connection
+        };
+    }
+    config.evaluate(subject, &action)
 }

@@ -176,6 +176,11 @@ fn show_status(status: &Status) -> Result<()> {
         ("exec backend", Some(status.exec_backend.name().to_owned())),
         ("proven hooks", hooks(true)),
         ("failing hooks", hooks(false)),
+        ("unix sockets", Some(status.unix_sockets.describe().to_owned())),
+        (
+            "resolvers",
+            Some(status.resolvers.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")),
+        ),
         ("policy path", status.policy_path.clone()),
         ("generation", Some(status.generation.to_string())),
         ("reload refused", status.reload_error.clone()),

@@ -1,14 +1,14 @@
 //! `skillwall run`: from flags to a launch.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use firewall_policy::{Loaded, RunId, SessionId, SkillName, Source};
+use firewall_policy::{Confinement, Loaded, RunId, SessionId, SkillName, Source};
 use serde_json::json;
 
 use super::destination::Allowed;
-use crate::launch::{self, Agent};
+use crate::launch::{self, Agent, Order};
 use crate::service::LaunchRequest;
 use crate::{output, policy_files};
 
@@ -25,7 +25,7 @@ pub struct Options {
     #[arg(long, value_name = "FILE|DIR")]
     policy: Option<PathBuf>,
 
-    /// Allow every program, and only these addresses or CIDR blocks; needs root
+    /// Allow every program, and only these host names, addresses or CIDR blocks; needs root
     #[arg(long, value_name = "DEST[:PORT]", conflicts_with = "policy", num_args = 1..)]
     allow: Vec<Allowed>,
 
@@ -41,9 +41,41 @@ pub struct Options {
     #[arg(long, value_name = "USER")]
     user: Option<String>,
 
+    /// Let the command read and execute this file, or all below this directory
+    #[arg(long, value_name = "PATH")]
+    read: Vec<String>,
+
+    /// Let it write there too
+    #[arg(long, value_name = "PATH")]
+    write: Vec<String>,
+
+    /// Pass on this variable, though it looks like a credential
+    #[arg(long, value_name = "NAME", value_parser = Variable)]
+    env: Vec<String>,
+
     /// The command and its arguments
     #[arg(required = true, trailing_var_arg = true)]
     command: Vec<OsString>,
+}
+
+/// clap would repeat a bad value, and `NAME=VALUE` holds the secret.
+#[derive(Clone)]
+struct Variable;
+
+impl clap::builder::TypedValueParser for Variable {
+    type Value = String;
+
+    fn parse_ref(
+        &self,
+        _: &clap::Command,
+        _: Option<&clap::Arg>,
+        text: &OsStr,
+    ) -> Result<String, clap::Error> {
+        let refuse = |fault| {
+            clap::Error::raw(clap::error::ErrorKind::ValueValidation, format!("--env: {fault}\n"))
+        };
+        firewall_policy::parse_variable(&text.to_string_lossy()).map_err(refuse)
+    }
 }
 
 pub fn run(options: Options, socket: PathBuf) -> Result<u8> {
@@ -61,7 +93,17 @@ pub fn run(options: Options, socket: PathBuf) -> Result<u8> {
         Agent::Running { socket }
     };
     let request = LaunchRequest { skill, run: options.run_id, session: options.session };
-    launch::run(agent, request, options.user.as_deref(), &options.command)
+    let extra = Confinement {
+        read: options.read,
+        write: options.write,
+        env: options.env,
+        ..Confinement::default()
+    };
+    launch::run(
+        agent,
+        request,
+        Order { words: &options.command, user: options.user.as_deref(), extra },
+    )
 }
 
 fn from_file(path: &Path, skill: &SkillName, is_named: bool) -> Result<Loaded> {
@@ -82,8 +124,8 @@ fn from_file(path: &Path, skill: &SkillName, is_named: bool) -> Result<Loaded> {
 
 fn from_flags(allowed: &[Allowed], skill: &SkillName) -> Result<Loaded> {
     let mut rules = vec![json!({ "id": "any-program", "stage": "exec", "verdict": "allow" })];
-    for (index, Allowed { written, network, ports }) in allowed.iter().enumerate() {
-        let mut egress = json!({ "to": network });
+    for (index, Allowed { written, to, ports }) in allowed.iter().enumerate() {
+        let mut egress = json!({ "to": to });
         if let Some(ports) = ports {
             egress["ports"] = json!(ports);
         }

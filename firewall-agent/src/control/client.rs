@@ -1,12 +1,16 @@
 //! The blocking end of the control socket, for commands and for the wrapper.
 
-use std::io::ErrorKind;
+use std::ffi::OsStr;
+use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::net::UnixStream;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixStream};
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use firewall_common::state::INET_ADDRESS_BYTES;
 
 use super::wire::{self, Inbox};
 use super::{Envelope, Reply, Request, VERSION};
@@ -23,12 +27,12 @@ pub struct Client {
 impl Client {
     pub fn connect(socket: &Path) -> Result<Self> {
         let shown = socket.display();
-        Self::over(UnixStream::connect(socket).map_err(|error| match error.kind() {
+        Self::over(address(socket).and_then(|it| UnixStream::connect_addr(&it)).map_err(|error| match error.kind() {
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
                 anyhow!("no agent is listening on {shown}; start one with `skillwall agent`")
             }
-            ErrorKind::PermissionDenied => {
-                anyhow!("only root and members of the launch group may use {shown}")
+            ErrorKind::PermissionDenied if std::env::var_os(crate::launch::RUN_ID).is_some() => {
+                anyhow!("{shown} is closed to a process inside a run; `skillwall doctor` on the host says more")
             }
             _ => anyhow!("cannot connect to the agent at {shown}: {error}"),
         })?)
@@ -86,6 +90,20 @@ impl Client {
 
     pub fn take_descriptors(&mut self) -> Vec<OwnedFd> {
         std::mem::take(&mut self.inbox.descriptors)
+    }
+}
+
+/// An embedded agent's socket is `@` and an abstract name.
+fn address(socket: &Path) -> io::Result<SocketAddr> {
+    let text = socket.as_os_str().as_encoded_bytes();
+    // The family, the path and a zero. A run's wrapper never sees an address of these lengths.
+    let is_unseen = INET_ADDRESS_BYTES.contains(&(text.len() as u64 + 3));
+    match text.strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name),
+        None if is_unseen && socket.is_absolute() => {
+            SocketAddr::from_pathname(OsStr::from_bytes(&[b"/", text].concat()))
+        }
+        None => SocketAddr::from_pathname(socket),
     }
 }
 

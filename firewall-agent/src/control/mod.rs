@@ -1,9 +1,11 @@
 //! The control socket: lines of JSON, some with file descriptors attached.
 
+mod callers;
 mod client;
+pub mod proxy_mark;
 pub mod server;
 mod socket;
-mod wire;
+pub mod wire;
 
 use firewall_policy::{Cents, Mode, RunId, SkillName, Verdict};
 use serde::{Deserialize, Serialize};
@@ -11,7 +13,7 @@ use serde::{Deserialize, Serialize};
 pub use self::client::Client;
 pub use self::socket::{ControlSocket, DEFAULT_GROUP};
 use crate::records::{Denial, Event, EventFilter, Reloaded, RunView, SkillView, Status};
-use crate::service::LaunchRequest;
+use crate::service::{Confirmation, LaunchRequest, Terms};
 
 /// A wrapper can outlive its agent, so every later agent must understand this version.
 const VERSION: u32 = 1;
@@ -28,7 +30,7 @@ struct Envelope<R> {
 pub enum Request {
     Launch(LaunchRequest),
     /// With the pidfd of the wrapper's child, which waits for the reply.
-    Start,
+    Start(Confirmation),
     Finish {
         exit_code: u8,
     },
@@ -57,6 +59,7 @@ pub enum Reply {
         launch: u64,
         run: RunId,
         cgroup: String,
+        terms: Box<Terms>,
     },
     Denial(Box<Denial>),
     /// With the verdict on the launched command, if it got as far as one.

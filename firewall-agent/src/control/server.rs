@@ -1,4 +1,4 @@
-//! The agent's end of the control socket: who may ask what, and the answers.
+//! The agent's end of the control socket: what each caller may ask, and the answers.
 
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -6,24 +6,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use procfs::process::Process;
+
 use tokio::io::Interest;
 use tokio::net::UnixStream;
+use tokio::sync::Semaphore;
 
 use super::wire::{self, Inbox};
-use super::{ControlSocket, Envelope, Reply, Request, VERSION};
-use crate::kernel::{self, process};
-use crate::records::{EventFilter, path_text};
-use crate::service::{Caller, Denials, LaunchRequest, Service};
+use super::{ControlSocket, Envelope, Reply, Request, VERSION, callers};
 
-const MAX_REQUEST_BYTES: usize = 4096;
+use crate::records::{EventFilter, path_text};
+use crate::service::{Caller, Denials, LaunchRequest, Opened, Service};
+
+const MAX_REQUEST_BYTES: usize = 8192;
+/// Connections from inside runs that have not started a launch yet. Their peers are not trusted.
+static UNTRUSTED: Semaphore = Semaphore::const_new(256);
 /// For a request that is due.
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub async fn serve(socket: &ControlSocket, service: Arc<Service>) {
     loop {
         match socket.listener.accept().await {
-            Ok((stream, _)) => drop(tokio::spawn(converse(stream, service.clone()))),
+            Ok((stream, _)) => drop(tokio::spawn(converse(stream, socket.group, service.clone()))),
             Err(error) => {
                 tracing::error!("cannot accept a control connection: {error}");
                 tokio::time::sleep(Duration::from_millis(250)).await;
@@ -32,29 +35,12 @@ pub async fn serve(socket: &ControlSocket, service: Arc<Service>) {
     }
 }
 
-pub async fn converse(stream: UnixStream, service: Arc<Service>) {
+/// `group` is the launch group.
+pub async fn converse(stream: UnixStream, group: Option<u32>, service: Arc<Service>) {
     let mut connection = Connection { stream, inbox: Inbox::new(MAX_REQUEST_BYTES), service };
-    if let Err(error) = connection.answer().await {
+    if let Err(error) = connection.answer(group).await {
         let _ = connection.send([Reply::Error(format!("{error:#}"))], &[]).await;
     }
-}
-
-/// A process inside a run gets nothing, whatever its uid.
-fn identify(stream: &UnixStream) -> Result<Caller> {
-    let look_up = || {
-        let credentials = stream.peer_cred()?;
-        let pid =
-            credentials.pid().filter(|&pid| pid > 0).context("it is in another PID namespace")?;
-        let is_in_a_run = kernel::is_in_a_run(&Process::new(pid)?)?;
-        // If the process that connected still has the id now, it had it during the look-up.
-        if let Some(pidfd) = process::peer_of(stream.as_fd())? {
-            ensure!(process::id_of(pidfd.as_fd()) == Some(pid), "it has ended");
-        }
-        Ok((Caller { pid, uid: credentials.uid() }, is_in_a_run))
-    };
-    let (caller, is_in_a_run) = look_up().context("cannot identify the caller")?;
-    ensure!(!is_in_a_run, "a process inside a run may not use the control socket");
-    Ok(caller)
 }
 
 struct Connection {
@@ -73,16 +59,26 @@ impl Drop for Custody {
 }
 
 impl Connection {
-    async fn answer(&mut self) -> Result<()> {
-        let caller = identify(&self.stream)?;
+    async fn answer(&mut self, group: Option<u32>) -> Result<()> {
+        let caller = callers::identify(&self.stream, group, &self.service)?;
+        let turn = caller.within.map(|_| UNTRUSTED.try_acquire()).transpose();
+        let turn = turn.context("too many nested launches are starting at once")?;
         let service = self.service.clone();
         let replies = match self.receive_soon().await? {
-            Request::Launch(request) => return self.launch(request, caller).await,
+            Request::Launch(request) => {
+                let (custody, denials) = self.launch(request, caller).await?;
+                drop(turn);
+                return self.accompany(custody, denials).await;
+            }
             Request::Resume { launch } => {
                 let denials = service.resume_launch(launch, caller)?;
+                drop(turn);
                 return self.accompany(Custody(service, launch), denials).await;
             }
-            Request::Start | Request::Finish { .. } => bail!("no launch is open"),
+            Request::Start(_) | Request::Finish { .. } => bail!("no launch is open"),
+            _ if caller.within.is_some() => {
+                bail!("a process inside a run may only start a nested run")
+            }
             Request::Status => vec![Reply::Status(service.status().await.into())],
             _ if caller.uid != 0 => {
                 bail!("only root may do this; the launch group may use `run` and `status`")
@@ -98,19 +94,30 @@ impl Connection {
         self.send(replies.into_iter().chain([Reply::Done]), &[]).await
     }
 
-    async fn launch(&mut self, request: LaunchRequest, caller: Caller) -> Result<()> {
-        let (cgroup, run, denials) = self.service.open_launch(request).await?;
+    async fn launch(
+        &mut self,
+        request: LaunchRequest,
+        caller: Caller,
+    ) -> Result<(Custody, Denials)> {
+        let opened = self.service.open_launch(request, caller).await?;
+        let Opened { cgroup, run, terms, .. } = &opened;
         let custody = Custody(self.service.clone(), cgroup.id());
         {
             let (directory, kill) = (File::open(cgroup.path())?, cgroup.kill_switch()?);
-            let opened =
-                Reply::Opened { launch: cgroup.id(), run, cgroup: path_text(cgroup.path()) };
-            self.send([opened], &[directory.as_fd(), kill.as_fd()]).await?;
+            let reply = Reply::Opened {
+                launch: cgroup.id(),
+                run: run.clone(),
+                cgroup: path_text(cgroup.path()),
+                terms: terms.clone().into(),
+            };
+            self.send([reply], &[directory.as_fd(), kill.as_fd()]).await?;
         }
-        ensure!(matches!(self.receive_soon().await?, Request::Start), "expected the start");
+        let Request::Start(confirmation) = self.receive_soon().await? else {
+            bail!("expected the start")
+        };
         let child = self.inbox.descriptors.pop().context("the start came without a process")?;
-        self.service.start_launch(&cgroup, child, caller).await?;
-        self.accompany(custody, denials).await
+        self.service.start_launch(&opened, &confirmation, child, caller).await?;
+        Ok((custody, opened.denials))
     }
 
     /// Passes denials to the wrapper until its command ends.

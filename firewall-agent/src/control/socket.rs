@@ -1,4 +1,4 @@
-//! The socket's file. Its mode is what lets root and the launch group in, and nobody else.
+//! The socket's file. Anyone may connect, as a run has any uid; `callers` says who is heard.
 
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
@@ -14,7 +14,9 @@ pub const DEFAULT_GROUP: &str = "skillwall";
 /// Removes its file when it is dropped.
 pub struct ControlSocket {
     pub(super) listener: UnixListener,
-    path: PathBuf,
+    pub(super) group: Option<u32>,
+    /// `None` for an abstract name.
+    path: Option<PathBuf>,
 }
 
 impl ControlSocket {
@@ -45,20 +47,23 @@ impl ControlSocket {
         Ok(id)
     }
 
-    /// The umask must keep others from writing, until the mode is set.
     pub fn bind(path: &Path, group: Option<u32>) -> Result<Self> {
         let bind = || {
-            let socket = Self { listener: UnixListener::bind(path)?, path: path.to_owned() };
-            std::os::unix::fs::chown(path, None, group)?;
-            let mode = if group.is_some() { 0o660 } else { 0o600 };
-            fs::set_permissions(path, fs::Permissions::from_mode(mode)).map(|()| socket)
+            let socket =
+                Self { listener: UnixListener::bind(path)?, group, path: Some(path.to_owned()) };
+            fs::set_permissions(path, fs::Permissions::from_mode(0o666)).map(|()| socket)
         };
         bind().with_context(|| format!("cannot listen on {}", path.display()))
+    }
+
+    /// For an embedded agent, which leaves no file behind.
+    pub fn bind_abstract(name: &str) -> Result<Self> {
+        Ok(Self { listener: UnixListener::bind(format!("\0{name}"))?, group: None, path: None })
     }
 }
 
 impl Drop for ControlSocket {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
+        self.path.as_ref().map(fs::remove_file);
     }
 }

@@ -29,6 +29,12 @@ pub const METRICS: &[Metric] = &[
         samples: |it| vec![(vec![], it.events_dropped as f64)],
     },
     Metric {
+        name: "skillwall_addresses_dropped_total",
+        labels: &[],
+        help: "Addresses in DNS answers that found no room in the kernel, and so stayed closed.",
+        samples: |it| vec![(vec![], it.addresses_dropped as f64)],
+    },
+    Metric {
         name: "skillwall_policy_reloads_total",
         labels: &["result"],
         help: "Reloads since the agent started, by result: ok or error.",
@@ -71,7 +77,7 @@ pub const METRICS: &[Metric] = &[
     Metric {
         name: "skillwall_map_entries",
         labels: &["map"],
-        help: "Entries in use in a kernel map: launches, accounts, skills or tables.",
+        help: "Entries in use in a kernel map: launches, accounts, skills, tables, learned or sockets.",
         samples: |it| it.maps.iter().map(|&(map, used, _)| (vec![map], used as f64)).collect(),
     },
     Metric {

@@ -230,17 +230,41 @@ fn mark_of(path: &Path) -> Option<u32> {
     str::from_utf8(&value[..len]).ok()?.parse().ok()
 }
 
-/// Whether a process is under the root of this agent or of any other.
-pub fn is_in_a_run(process: &Process) -> Result<bool> {
-    static VIEWS: OnceLock<Vec<(PathBuf, PathBuf)>> = OnceLock::new();
-    let views = match VIEWS.get() {
-        Some(views) => views,
-        None => mounts::cgroup2_views().map(|views| VIEWS.get_or_init(|| views))?,
-    };
-    let cgroups = process.cgroups()?;
-    let own = cgroups.into_iter().find(|it| it.hierarchy == 0).context("it is in no cgroup")?;
-    Ok(views.iter().any(|(point, shown)| {
-        let below = Path::new(&own.pathname).strip_prefix(shown);
-        below.is_ok_and(|below| below.ancestors().any(|it| mark_of(&point.join(it)).is_some()))
-    }))
+#[derive(Clone, Copy, PartialEq)]
+pub enum Whereabouts {
+    Outside,
+    /// In the cgroup with this id, two levels below the root.
+    Run(u64),
+    /// Under another agent's root, or under this one but in no run.
+    Astray,
+}
+
+impl CgroupRoot {
+    pub fn whereabouts(&self, process: &Process) -> Result<Whereabouts> {
+        static VIEWS: OnceLock<Vec<(PathBuf, PathBuf)>> = OnceLock::new();
+        let views = match VIEWS.get() {
+            Some(views) => views,
+            None => mounts::cgroup2_views().map(|views| VIEWS.get_or_init(|| views))?,
+        };
+        let own = path_of(process)?;
+        for path in views
+            .iter()
+            .filter_map(|(point, shown)| Some(point.join(own.strip_prefix(shown).ok()?)))
+        {
+            let upward: Vec<&Path> = path.ancestors().collect();
+            if let Some(depth) = upward.iter().position(|it| mark_of(it).is_some()) {
+                let id = |index: usize| Cgroup::at(upward[index].to_owned()).ok().map(|it| it.id);
+                let run =
+                    depth.checked_sub(2).filter(|_| id(depth) == Some(self.id())).and_then(id);
+                return Ok(run.map_or(Whereabouts::Astray, Whereabouts::Run));
+            }
+        }
+        Ok(Whereabouts::Outside)
+    }
+}
+
+/// A process's cgroup, as our cgroup namespace names it.
+pub fn path_of(process: &Process) -> Result<PathBuf> {
+    let own = process.cgroups()?.into_iter().find(|it| it.hierarchy == 0);
+    Ok(own.context("it is in no cgroup")?.pathname.into())
 }

@@ -25,8 +25,14 @@ pub struct RawEvent {
 }
 
 pub enum Detail {
-    Egress(EgressEvent),
-    Exec { program: Vec<u8>, script: Vec<u8>, arguments: Vec<Vec<u8>>, is_truncated: bool },
+    /// With the name that it has, if any.
+    Egress(EgressEvent, Vec<u8>),
+    Exec {
+        program: Vec<u8>,
+        script: Vec<u8>,
+        arguments: Vec<Vec<u8>>,
+        is_truncated: bool,
+    },
 }
 
 pub struct EventReader(RingBuf<MapData>);
@@ -81,7 +87,8 @@ fn decode(record: &[u8], booted: Timestamp) -> Option<RawEvent> {
             is_truncated: event.truncated != 0,
         }
     } else {
-        Detail::Egress(split(record)?.0)
+        let (event, name) = split(record)?;
+        Detail::Egress(event, name.get(1..)?.to_vec())
     };
     let time = booted.checked_add(SignedDuration::from_nanos(header.time as i64)).ok()?;
     Some(RawEvent { header, detail, time, count: 1 })

@@ -9,12 +9,15 @@ use aya::programs::links::FdLink;
 use aya::programs::{CgroupAttachMode, CgroupSkbAttachType, Program, ProgramError};
 use aya::{Btf, Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
+use aya_obj::generated::bpf_attach_type::{BPF_CGROUP_UNIX_CONNECT, BPF_CGROUP_UNIX_SENDMSG};
 use serde::{Deserialize, Serialize};
 
 use super::cgroup::CgroupRoot;
 use super::link::Link;
 use super::maps::{PINNED, Plain};
 use super::pins::Pins;
+use super::raw_program::Linked;
+use super::unix_sockets::SocketGuard;
 use super::{image, offsets};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
@@ -49,34 +52,63 @@ impl Backend {
 
 /// A program of firewall-ebpf, by the name that it and its pin have.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Hook(&'static str);
+pub struct Hook(&'static str, Point);
+
+/// Where a program is attached.
+#[derive(Clone, Copy, PartialEq)]
+enum Point {
+    Cgroup,
+    /// With the attach type, which aya lacks.
+    RawCgroup(u32),
+    Tracepoint,
+    Lsm(&'static str),
+}
 
 impl Hook {
-    const KILL: Self = Self("exec_kill");
-    const LSM: Self = Self("exec_lsm");
-    pub const ALL: [Self; 9] = [
-        Self("sock_create"),
-        Self("connect4"),
-        Self("connect6"),
-        Self("sendmsg4"),
-        Self("sendmsg6"),
-        Self("egress"),
-        Self("ingress"),
-        Self::KILL,
-        Self::LSM,
+    /// Every kernel takes these.
+    const BASIC: [Self; 8] = [
+        Self("sock_create", Point::Cgroup),
+        Self("connect4", Point::Cgroup),
+        Self("connect6", Point::Cgroup),
+        Self("sendmsg4", Point::Cgroup),
+        Self("sendmsg6", Point::Cgroup),
+        Self("egress", Point::Cgroup),
+        Self("ingress", Point::Cgroup),
+        Self("exec_kill", Point::Tracepoint),
     ];
+    pub const EXEC_LSM: Self = Self("exec_lsm", Point::Lsm("bprm_check_security"));
+    pub const UNIX_LSM: [Self; 2] = [
+        Self("unix_connect", Point::Lsm("unix_stream_connect")),
+        Self("unix_send", Point::Lsm("unix_may_send")),
+    ];
+    pub const UNIX_CGROUP: [Self; 2] = [
+        Self("connect_unix", Point::RawCgroup(BPF_CGROUP_UNIX_CONNECT as u32)),
+        Self("sendmsg_unix", Point::RawCgroup(BPF_CGROUP_UNIX_SENDMSG as u32)),
+    ];
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        Self::BASIC
+            .into_iter()
+            .chain([Self::EXEC_LSM])
+            .chain(Self::UNIX_LSM)
+            .chain(Self::UNIX_CGROUP)
+    }
 
     pub fn name(self) -> &'static str {
         self.0
     }
 
     fn is_on_cgroup(self) -> bool {
-        self != Self::KILL && self != Self::LSM
+        matches!(self.1, Point::Cgroup | Point::RawCgroup(_))
     }
 }
 
 /// The object file, with its maps made and its programs not yet verified.
-pub struct Programs(Ebpf);
+pub struct Programs {
+    loaded: Ebpf,
+    linked: Option<Linked>,
+    kernel_types: Option<Btf>,
+}
 
 impl Programs {
     pub(super) fn load(pins: &Pins) -> Result<Self> {
@@ -87,17 +119,26 @@ impl Programs {
         for name in PINNED {
             loader.map_pin_path(name, pins.map_path(name));
         }
-        Ok(Self(loader.load(OBJECT).context("cannot create the kernel's maps")?))
+        let loaded = loader.load(OBJECT).context("cannot create the kernel's maps")?;
+        Ok(Self { loaded, linked: None, kernel_types: None })
+    }
+
+    fn linked(&mut self) -> Result<&Linked> {
+        let linked = self.linked.take().map_or_else(|| Linked::new(OBJECT, &self.loaded), Ok)?;
+        Ok(self.linked.insert(linked))
     }
 
     fn verify(&mut self, hook: Hook) -> Result<&mut Program> {
-        let program = self.0.program_mut(hook.0).context("it is not in the object file")?;
+        let program = self.loaded.program_mut(hook.0).context("it is not in the object file")?;
         let verified = match program {
             Program::CgroupSock(program) => program.load(),
             Program::CgroupSockAddr(program) => program.load(),
             Program::CgroupSkb(program) => program.load(),
             Program::RawTracePoint(program) => program.load(),
-            Program::Lsm(program) => program.load("bprm_check_security", &Btf::from_sys_fs()?),
+            Program::Lsm(program) if let Point::Lsm(function) = hook.1 => {
+                let types = self.kernel_types.take().map_or_else(Btf::from_sys_fs, Ok)?;
+                program.load(function, self.kernel_types.insert(types))
+            }
             _ => bail!("it is of an unexpected kind"),
         };
         verified.map_err(shorten)?;
@@ -139,15 +180,25 @@ fn new_link(program: &mut Program, hook: Hook, root: &CgroupRoot) -> Result<FdLi
 }
 
 fn attach(programs: &mut Programs, hook: Hook, root: &CgroupRoot, pins: &Pins) -> Result<Link> {
-    let program = programs.verify(hook)?;
-    if let Some(link) = pins.link(hook.0).filter(|link| link.cgroup_id() == Some(root.id())) {
-        link.replace_program(program.fd()?.as_fd())?;
-        return Ok(link);
-    }
-    // An exec hook cannot be swapped, so the new one is attached before the old one goes.
+    let earlier = pins.link(hook.0).filter(|link| link.cgroup_id() == Some(root.id()));
     let (next, pin) = (pins.link_path("next"), pins.link_path(hook.0));
     let _ = fs::remove_file(&next);
-    new_link(program, hook, root)?.pin(&next)?;
+    match (hook.1, earlier) {
+        (Point::RawCgroup(attach_type), earlier) => {
+            let program = programs.linked()?.load(hook.0, attach_type)?;
+            if let Some(link) = earlier {
+                return Ok(link.replace_program(program.as_fd()).map(|()| link)?);
+            }
+            Link::create(program.as_fd(), root.as_fd(), attach_type, &next)?;
+        }
+        (_, Some(link)) => {
+            return Ok(link
+                .replace_program(programs.verify(hook)?.fd()?.as_fd())
+                .map(|()| link)?);
+        }
+        // A global hook cannot be swapped, so the new one is attached before the old one goes.
+        (_, None) => drop(new_link(programs.verify(hook)?, hook, root)?.pin(&next)?),
+    }
     fs::rename(&next, &pin)?;
     Ok(Link::open(&pin)?)
 }
@@ -157,39 +208,42 @@ pub struct Hooks {
     links: Vec<(Hook, Link)>,
     log: Mutex<EbpfLogger<&'static dyn log::Log>>,
     pub lsm_refusal: Option<String>,
+    pub sockets: SocketGuard,
 }
 
 impl Hooks {
-    /// Attaches all but the LSM hook.
+    /// Attaches those that every kernel takes.
     pub fn attach(programs: &mut Programs, root: &CgroupRoot, pins: &Pins) -> Result<Self> {
-        let log = Mutex::new(EbpfLogger::init(&mut programs.0)?);
-        let mut hooks = Self { links: Vec::new(), log, lsm_refusal: None };
-        for hook in Hook::ALL.into_iter().filter(|&hook| hook != Hook::LSM) {
-            let link = attach(programs, hook, root, pins);
-            hooks.links.push((hook, link.with_context(|| format!("cannot attach {}", hook.0))?));
+        let log = Mutex::new(EbpfLogger::init(&mut programs.loaded)?);
+        let mut hooks =
+            Self { links: Vec::new(), log, lsm_refusal: None, sockets: SocketGuard::Closed };
+        for hook in Hook::BASIC {
+            hooks
+                .add(hook, programs, root, pins)
+                .with_context(|| format!("cannot attach {}", hook.0))?;
         }
         Ok(hooks)
     }
 
-    pub fn add_lsm(
+    pub fn add(
         &mut self,
+        hook: Hook,
         programs: &mut Programs,
         root: &CgroupRoot,
         pins: &Pins,
     ) -> Result<()> {
-        self.links.push((Hook::LSM, attach(programs, Hook::LSM, root, pins)?));
+        self.links.push((hook, attach(programs, hook, root, pins)?));
         Ok(())
     }
 
-    /// Removes our LSM hook, or that of an earlier agent.
-    pub fn drop_lsm(&mut self, pins: &Pins, refusal: Option<anyhow::Error>) {
-        self.links.retain(|(hook, _)| *hook != Hook::LSM);
-        self.lsm_refusal = refusal.map(|error| format!("{error:#}"));
-        let _ = fs::remove_file(pins.link_path(Hook::LSM.0));
+    /// Removes our program for a hook, or that of an earlier agent.
+    pub fn remove(&mut self, hook: Hook, pins: &Pins) {
+        self.links.retain(|(own, _)| *own != hook);
+        let _ = fs::remove_file(pins.link_path(hook.0));
     }
 
     pub fn exec_backend(&self) -> Backend {
-        let has_lsm = self.links.iter().any(|(hook, _)| *hook == Hook::LSM);
+        let has_lsm = self.links.iter().any(|(hook, _)| *hook == Hook::EXEC_LSM);
         if has_lsm { Backend::Lsm } else { Backend::Kill }
     }
 

@@ -1,4 +1,4 @@
-//! Compiled policy in the kernel's memory, and the one-entry map whose entry is the live policy.
+//! Compiled policy in the kernel's memory, and the map whose first entry is the live policy.
 
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::path::Path;
@@ -62,7 +62,7 @@ pub(super) fn ensure_switch(pin: &Path) -> Result<()> {
         return Ok(());
     }
     let template = Pages::create(1, FLAGS)?;
-    let (key_size, value_size, entries, flags) = (4, 4, 1, 0);
+    let (key_size, value_size, entries, flags) = (4, 4, 2, 0);
     let inner = template.map().fd().as_fd().as_raw_fd();
     let attribute = [BPF_MAP_TYPE_ARRAY_OF_MAPS, key_size, value_size, entries, flags, inner];
     // SAFETY: the attribute holds no address, and the result is a new descriptor.

@@ -1,4 +1,5 @@
-//! What aya cannot do with a pinned link: swap its program, and ask where it is attached.
+//! What aya cannot do with a link: swap its program, ask where it is attached, and make one for a
+//! hook that it has no name for.
 
 use std::ffi::CString;
 use std::io;
@@ -8,8 +9,10 @@ use std::path::Path;
 
 use super::syscall::bpf;
 
+const BPF_OBJ_PIN: i32 = 6;
 const BPF_OBJ_GET: i32 = 7;
 const BPF_OBJ_GET_INFO_BY_FD: i32 = 15;
+const BPF_LINK_CREATE: i32 = 28;
 const BPF_LINK_UPDATE: i32 = 29;
 const BPF_LINK_DETACH: i32 = 34;
 const BPF_LINK_TYPE_CGROUP: u32 = 3;
@@ -33,6 +36,22 @@ struct InfoRequest {
 pub struct Link(OwnedFd);
 
 impl Link {
+    pub fn create(
+        program: BorrowedFd<'_>,
+        cgroup: BorrowedFd<'_>,
+        attach_type: u32,
+        pin: &Path,
+    ) -> io::Result<()> {
+        let pin = CString::new(pin.as_os_str().as_bytes())?;
+        let attribute = [program.as_raw_fd(), cgroup.as_raw_fd(), attach_type as i32, 0];
+        // SAFETY: the first result is a new descriptor. The second attribute is the address of a
+        // path, which outlives the call, and then that descriptor.
+        unsafe {
+            let link = OwnedFd::from_raw_fd(bpf(BPF_LINK_CREATE, attribute)?);
+            bpf(BPF_OBJ_PIN, [pin.as_ptr() as u64, link.as_raw_fd() as u64]).map(drop)
+        }
+    }
+
     pub fn open(pin: &Path) -> io::Result<Self> {
         let pin = CString::new(pin.as_os_str().as_bytes())?;
         // SAFETY: the attribute starts with the address of a path, which outlives the call. The

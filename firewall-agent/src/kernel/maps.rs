@@ -1,5 +1,6 @@
 //! The pinned maps, as the agent reads and changes them.
 
+use std::collections::HashSet;
 use std::mem::offset_of;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::Ordering::SeqCst;
@@ -8,16 +9,32 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result};
 use aya::maps::{ArrayOfMaps, HashMap, Map, MapData, SkStorage};
 use bytemuck::Zeroable;
-use firewall_common::state::{Flow, Globals, Launch, MAX_LAUNCHES, SKILL_SLOTS, SkillCounters};
+use firewall_common::state::{
+    Flow, Globals, Launch, Learned, MAX_LAUNCHES, Naming, SKILL_SLOTS, SkillCounters, Slot,
+    SocketGrant,
+};
 use firewall_policy::{Cents, SkillName};
 
 use super::events::EventReader;
 use super::image::{Image, Pages};
 use super::pins::Pins;
 use super::shared::Shared;
+use super::unix_sockets::grant;
 
-pub const PINNED: [&str; 8] =
-    ["TABLES", "GLOBALS", "SKILLS", "ACCOUNTS", "LAUNCHES", "FLOWS", "LAST_EXEC", "EVENTS"];
+pub const PINNED: [&str; 12] = [
+    "NAMINGS",
+    "DIALOGUES",
+    "LEARNED",
+    "SOCKETS",
+    "TABLES",
+    "GLOBALS",
+    "SKILLS",
+    "ACCOUNTS",
+    "LAUNCHES",
+    "FLOWS",
+    "LAST_EXEC",
+    "EVENTS",
+];
 
 /// The skill slots below this are for unknown runs and for the self-test.
 pub const FIRST_SLOT: u32 = 3;
@@ -40,6 +57,9 @@ pub struct Maps {
     tables: Mutex<ArrayOfMaps<MapData, Pages>>,
     launches: Mutex<HashMap<MapData, u64, Plain<Launch>>>,
     flows: SkStorage<MapData, Plain<Flow>>,
+    namings: SkStorage<MapData, Plain<Naming>>,
+    learned: Mutex<HashMap<MapData, Plain<Slot>, Plain<Learned>>>,
+    sockets: Mutex<HashMap<MapData, Plain<SocketGrant>, u8>>,
 }
 
 impl Maps {
@@ -58,6 +78,9 @@ impl Maps {
             tables: Mutex::new(typed("TABLES")?.try_into()?),
             launches: Mutex::new(typed("LAUNCHES")?.try_into()?),
             flows: typed("FLOWS")?.try_into()?,
+            namings: typed("NAMINGS")?.try_into()?,
+            learned: Mutex::new(typed("LEARNED")?.try_into()?),
+            sockets: Mutex::new(typed("SOCKETS")?.try_into()?),
         };
         Ok((maps, EventReader::new(typed("EVENTS")?.try_into()?)))
     }
@@ -81,9 +104,12 @@ impl Maps {
 
     /// Switches to `image`. On return, no program still reads the one before.
     pub fn install(&self, image: &Image) -> Result<()> {
-        lock(&self.tables).set(0, &image.pages, 0).context("cannot switch the kernel's tables")?;
+        let mut tables = lock(&self.tables);
+        tables.set(0, &image.pages, 0).context("cannot switch the kernel's tables")?;
         self.add_to_global(offset_of!(Globals, generation), 1);
         self.forget_verdicts();
+        // For the programs that are under way at the next switch. It cannot fail where that worked.
+        let _ = tables.set(1, &image.pages, 0);
         Ok(())
     }
 
@@ -148,9 +174,45 @@ impl Maps {
         let _ = lock(&self.launches).remove(&cgroup);
     }
 
+    pub fn grant_socket(&self, launch: u64, name: &str) -> Result<()> {
+        let granted = lock(&self.sockets).insert(Plain(grant(launch, name)), 1, 0);
+        granted.context("cannot tell the kernel of a Unix socket")
+    }
+
+    pub fn has_socket(&self, launch: u64, name: &str) -> bool {
+        lock(&self.sockets).get(&Plain(grant(launch, name)), 0).is_ok()
+    }
+
+    /// Removes the grants of other launches than these. Returns how many are left.
+    pub fn keep_sockets(&self, launches: impl FnOnce() -> HashSet<u64>) -> usize {
+        keep(&self.sockets, |grant| grant.launch, launches)
+    }
+
+    /// Removes the addresses that other runs than these have learned. Returns how many are left.
+    pub fn keep_learned(&self, memories: impl FnOnce() -> HashSet<u64>) -> usize {
+        keep(&self.learned, |slot| slot.memory, memories)
+    }
+
+    pub(super) fn naming(&self, socket: BorrowedFd<'_>) -> Option<Naming> {
+        self.namings.get(&socket, 0).ok().map(|naming| naming.0)
+    }
+
     pub(super) fn flow(&self, socket: BorrowedFd<'_>) -> Option<Flow> {
         self.flows.get(&socket, 0).ok().map(|flow| flow.0)
     }
+}
+
+/// The owners are asked for after the keys are read, so that a new one is never missed.
+fn keep<K: bytemuck::Pod, V: aya::Pod>(
+    map: &Mutex<HashMap<MapData, Plain<K>, V>>,
+    owner: fn(&K) -> u64,
+    owners: impl FnOnce() -> HashSet<u64>,
+) -> usize {
+    let keys: Vec<_> = lock(map).keys().map_while(Result::ok).collect();
+    let owners = owners();
+    keys.iter()
+        .filter(|key| owners.contains(&owner(&key.0)) || lock(map).remove(key).is_err())
+        .count()
 }
 
 fn lock<T>(map: &Mutex<T>) -> MutexGuard<'_, T> {

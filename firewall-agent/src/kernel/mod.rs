@@ -11,17 +11,20 @@ mod mounts;
 mod offsets;
 mod pins;
 pub mod process;
+mod raw_program;
 mod self_test;
 mod shared;
 mod syscall;
+mod unix_sockets;
 
 use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use anyhow::{Context, Result, bail, ensure};
 
-pub use self::cgroup::{Cgroup, CgroupRoot, is_in_a_run};
+pub use self::cgroup::{Cgroup, CgroupRoot, Whereabouts, path_of as cgroup_of};
 pub use self::events::{Detail, EventReader, RawEvent};
+pub use self::flows::OpenFlow;
 pub use self::hooks::{Backend, BackendChoice, Programs};
 use self::hooks::{Hook, Hooks};
 pub use self::image::Image;
@@ -32,6 +35,7 @@ pub use self::mounts::{
 pub use self::offsets::KERNEL_BTF;
 use self::pins::Pins;
 pub use self::self_test::{Health, HookHealth};
+pub use self::unix_sockets::SocketGuard;
 
 /// Where one agent's enforcement lives.
 #[derive(Clone, Debug)]
@@ -84,6 +88,7 @@ impl Kernel {
     /// tables are installed.
     pub fn attach(&self, mut programs: Programs, choice: BackendChoice) -> Result<Health> {
         let mut hooks = Hooks::attach(&mut programs, &self.root, &self.pins)?;
+        hooks.sockets = self.guard_sockets(&mut hooks, &mut programs);
         let with_lsm = match choice {
             BackendChoice::Kill => None,
             _ => Some(self.try_lsm(&mut hooks, &mut programs)),
@@ -94,8 +99,9 @@ impl Kernel {
                 return Err(error.context("cannot use --exec-backend lsm; try `auto` or `kill`"));
             }
             failed => {
-                hooks.drop_lsm(&self.pins, failed.and_then(Result::err));
-                self_test::run(self, Backend::Kill)
+                hooks.remove(Hook::EXEC_LSM, &self.pins);
+                hooks.lsm_refusal = failed.and_then(Result::err).map(|error| format!("{error:#}"));
+                self_test::run(self, Backend::Kill, hooks.sockets)
             }
         };
         ensure!(self.hooks.set(hooks).is_ok(), "the programs are attached already");
@@ -104,10 +110,10 @@ impl Kernel {
 
     /// A kernel can accept an LSM program and never call it, so only a denial counts.
     fn try_lsm(&self, hooks: &mut Hooks, programs: &mut Programs) -> Result<Health> {
-        hooks.add_lsm(programs, &self.root, &self.pins)?;
-        let health = self_test::run(self, Backend::Lsm);
+        hooks.add(Hook::EXEC_LSM, programs, &self.root, &self.pins)?;
+        let health = self_test::run(self, Backend::Lsm, hooks.sockets);
         ensure!(
-            health.hooks.iter().any(|hook| hook.backend == Backend::Lsm && hook.enforcing),
+            health.hooks.iter().any(|hook| hook.hook == "exec" && hook.enforcing),
             "the LSM program attached, but the kernel does not call it"
         );
         Ok(health)
@@ -115,6 +121,10 @@ impl Kernel {
 
     pub fn exec_backend(&self) -> Backend {
         self.hooks.get().map_or(Backend::Kill, Hooks::exec_backend)
+    }
+
+    pub fn socket_guard(&self) -> SocketGuard {
+        self.hooks.get().map_or(SocketGuard::Closed, |hooks| hooks.sockets)
     }
 
     /// Why the `lsm` back end is not in use, if it was tried.
@@ -130,7 +140,7 @@ impl Kernel {
 
     /// Tries a forbidden action at each hook.
     pub fn self_test(&self) -> Health {
-        let mut health = self_test::run(self, self.exec_backend());
+        let mut health = self_test::run(self, self.exec_backend(), self.socket_guard());
         if health.fault.is_none() {
             health.fault = self.check_attached().err().map(|error| format!("{error:#}"));
         }
@@ -152,7 +162,7 @@ impl Kernel {
 /// unknown to the other's programs, and denied everything.
 fn check_pairing(root: &CgroupRoot, pins: &Pins) -> Result<()> {
     let (root_path, pin_path) = (root.path().display(), pins.path().display());
-    let governed = Hook::ALL.iter().find_map(|hook| pins.link(hook.name())?.cgroup_id());
+    let governed = Hook::all().find_map(|hook| pins.link(hook.name())?.cgroup_id());
     if governed.is_some_and(|id| id != root.id()) {
         bail!(
             "the pins in {pin_path} govern another cgroup than {root_path}; \
@@ -172,14 +182,15 @@ fn check_pairing(root: &CgroupRoot, pins: &Pins) -> Result<()> {
 }
 
 /// Attaches the programs, tests them and removes the cgroup again. The pin directory must be one
-/// that goes by itself. Returns the result, and why the `lsm` back end was not used.
-pub fn trial(places: &Places) -> Result<(Health, Option<String>)> {
+/// that goes by itself. Returns the result, why the `lsm` back end was not used, and what
+/// guards Unix sockets.
+pub fn trial(places: &Places) -> Result<(Health, Option<String>, SocketGuard)> {
     let attempt = || {
         let (kernel, programs, _) = Kernel::open(places)?;
         let (image, _) = Image::upload(firewall_policy::load(&[], &())?.tables)?;
         kernel.maps.install(&image)?;
         let health = kernel.attach(programs, BackendChoice::Auto)?;
-        Ok((health, kernel.lsm_refusal().map(str::to_owned)))
+        Ok((health, kernel.lsm_refusal().map(str::to_owned), kernel.socket_guard()))
     };
     let result = attempt();
     let _ = std::fs::remove_dir(&places.cgroup_root);
@@ -203,7 +214,7 @@ pub fn detach(places: &Places) -> Result<Detached> {
     let was_attached = pins.is_some();
     if let Some(pins) = pins {
         // The kernel releases an unpinned link some time later, so switch each off first.
-        for link in Hook::ALL.iter().filter_map(|hook| pins.link(hook.name())) {
+        for link in Hook::all().filter_map(|hook| pins.link(hook.name())) {
             link.detach_from_cgroup();
         }
         maps::disown_root(&pins)?;

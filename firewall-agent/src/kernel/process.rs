@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use procfs::process::Process;
-use rustix::process::Pid;
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 const CLONE_INTO_CGROUP: u64 = 1 << 33;
 
@@ -46,12 +46,20 @@ pub unsafe fn fork(
     // SAFETY: with no stack and no CLONE_VM this is a fork, and the caller vouches for the child.
     // In the parent, the kernel has made `pidfd` a new descriptor.
     unsafe {
-        let result = libc::syscall(libc::SYS_clone3, &raw const arguments, size_of_val(&arguments));
+        let mut result =
+            libc::syscall(libc::SYS_clone3, &raw const arguments, size_of_val(&arguments));
+        if result < 0 && cgroup.is_none() && namespaces == 0 {
+            // A run has no `clone3`.
+            result = libc::fork().into();
+        }
         if result < 0 {
             return Err(io::Error::last_os_error());
         }
         match Pid::from_raw(result as i32) {
             None => libc::_exit(body().into()),
+            Some(pid) if pidfd < 0 => {
+                Ok(Child { pid, pidfd: pidfd_open(pid, PidfdFlags::empty())? })
+            }
             Some(pid) => Ok(Child { pid, pidfd: OwnedFd::from_raw_fd(pidfd) }),
         }
     }
@@ -81,6 +89,18 @@ pub fn peer_of(socket: BorrowedFd<'_>) -> io::Result<Option<OwnedFd>> {
     if error.raw_os_error() == Some(libc::ENOPROTOOPT) { Ok(None) } else { Err(error) }
 }
 
+/// Whether whoever connected had this supplementary group.
+pub fn peer_has_group(socket: BorrowedFd<'_>, group: u32) -> bool {
+    const MOST_GROUPS: usize = 65_536;
+    let mut groups = vec![0_u32; MOST_GROUPS];
+    let mut len = size_of_val(groups.as_slice()) as libc::socklen_t;
+    let (fd, value) = (socket.as_raw_fd(), groups.as_mut_ptr().cast());
+    // SAFETY: the kernel writes at most `len` bytes.
+    let result =
+        unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERGROUPS, value, &mut len) };
+    result == 0 && groups.iter().take(len as usize / size_of::<u32>()).any(|&own| own == group)
+}
+
 /// A process, told from a later one with its id by the time of its start.
 #[derive(Clone, Copy, Debug)]
 pub struct Identity {
@@ -89,6 +109,11 @@ pub struct Identity {
 }
 
 impl Identity {
+    pub fn is_child_of(self, parent: i32) -> bool {
+        let stat = Process::new(self.pid as i32).and_then(|process| process.stat());
+        stat.is_ok_and(|stat| (stat.ppid, stat.starttime) == (parent, self.started))
+    }
+
     pub fn is_running(self) -> bool {
         match Process::new(self.pid as i32).and_then(|process| process.stat()) {
             // A process whose first thread has ended looks like a zombie too.

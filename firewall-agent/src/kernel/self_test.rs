@@ -4,7 +4,7 @@
 use std::fs::File;
 use std::io::Read;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -19,7 +19,7 @@ use rustix::process::{WaitOptions, waitpid};
 use rustix::thread::CapabilitySet;
 use serde::{Deserialize, Serialize};
 
-use super::{Backend, Kernel, process};
+use super::{Backend, Kernel, SocketGuard, process, unix_sockets};
 
 /// The first policy stops everything. The second stops a program by its arguments, and datagrams
 /// from port 2 by a cap that not one byte fits under.
@@ -32,7 +32,7 @@ policies:
       - { exec: { args_regex: version }, verdict: deny }
       - { egress: { ports: 2 }, cost: { per_mb_cents: 1 }, cap_cost_cents: 0, verdict: cap_cost }
 ";
-const CLOSED: u32 = 1;
+pub const CLOSED: u32 = 1;
 const OPEN: u32 = 2;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -87,13 +87,13 @@ enum Exec {
     Other,
 }
 
-pub fn run(kernel: &Kernel, backend: Backend) -> Health {
+pub fn run(kernel: &Kernel, backend: Backend, sockets: SocketGuard) -> Health {
     // The LSM hook leaves a program to the other hook when its CPU's working memory is in use.
-    let health = attempt(kernel, backend);
-    if health.fault.is_none() { health } else { attempt(kernel, backend) }
+    let health = attempt(kernel, backend, sockets);
+    if health.fault.is_none() { health } else { attempt(kernel, backend, sockets) }
 }
 
-fn attempt(kernel: &Kernel, backend: Backend) -> Health {
+fn attempt(kernel: &Kernel, backend: Backend, sockets: SocketGuard) -> Health {
     let results = observe(kernel, CLOSED, &CLOSED_PROBES)
         .and_then(|closed| Ok((closed, observe(kernel, OPEN, &OPEN_PROBES)?)));
     let mut stopped = Vec::new();
@@ -103,10 +103,12 @@ fn attempt(kernel: &Kernel, backend: Backend) -> Health {
             *by_path == Exec::Refused || (*by_path, backend) == (Exec::Killed, Backend::Kill),
         );
         stopped.push(*by_arguments == Exec::Killed);
+        stopped.extend(sockets.backend().map(|_| unix_sockets::test(kernel, sockets).is_ok()));
     }
     let network =
         CLOSED_PROBES.iter().chain(&OPEN_PROBES).map(|(hook, _)| (*hook, Backend::Cgroup));
     let hooks: Vec<_> = (network.chain([("exec", backend), ("exec_args", Backend::Kill)]))
+        .chain(sockets.backend().map(|backend| ("unix", backend)))
         .zip(stopped.into_iter().chain(std::iter::repeat(false)))
         .map(|((hook, backend), enforcing)| HookHealth {
             hook: hook.to_owned(),
@@ -128,15 +130,24 @@ fn observe(kernel: &Kernel, slot: u32, probes: &[(&str, Probe)]) -> Result<(Vec<
     // Without it, a raw socket is refused whether or not the hook works.
     let capabilities = rustix::thread::capabilities(None)?.effective;
     ensure!(capabilities.contains(CapabilitySet::NET_RAW), "it needs CAP_NET_RAW");
+    in_run(kernel, slot, |cgroup| run_child(cgroup, probes))
+}
+
+/// Gives `work` a cgroup that is under one of the test's policies.
+pub fn in_run<T>(
+    kernel: &Kernel,
+    slot: u32,
+    work: impl FnOnce(BorrowedFd<'_>) -> Result<T>,
+) -> Result<T> {
     let cgroup = kernel.root.create(".self-test", "probe").context("cannot create its cgroup")?;
     let result = (kernel.maps.put_launch(cgroup.id(), Launch { skill: slot, ..Launch::zeroed() }))
-        .and_then(|()| run_child(File::open(cgroup.path())?, probes));
+        .and_then(|()| work(File::open(cgroup.path())?.as_fd()));
     kernel.maps.remove_launch(cgroup.id());
     let _ = cgroup.remove_with_parent();
     result
 }
 
-fn run_child(cgroup: File, probes: &[(&str, Probe)]) -> Result<(Vec<bool>, Exec)> {
+fn run_child(cgroup: BorrowedFd<'_>, probes: &[(&str, Probe)]) -> Result<(Vec<bool>, Exec)> {
     const REFUSED: u8 = 77;
     let (mut reader, writer) = std::io::pipe()?;
     let body = || {
@@ -157,7 +168,7 @@ fn run_child(cgroup: File, probes: &[(&str, Probe)]) -> Result<(Vec<bool>, Exec)
         }
     };
     // SAFETY: the body and the probes make system calls only.
-    let child = unsafe { process::fork(Some(cgroup.as_fd()), libc::CLONE_NEWNET, body) }
+    let child = unsafe { process::fork(Some(cgroup), libc::CLONE_NEWNET, body) }
         .context("cannot start a process in a new network namespace")?;
     drop(writer);
     let mut stopped = vec![0; probes.len()];

@@ -2,44 +2,48 @@
 //! everything that could lead out of the run, and only then executes.
 
 use std::convert::Infallible;
-use std::ffi::{CString, OsString};
-use std::io::{self, PipeReader, PipeWriter, Read, Write};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::ffi::CString;
+use std::io::{self, PipeWriter, Read, Write};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
 
 use anyhow::{Context, Result, bail};
-use firewall_policy::RunId;
-use nix::errno::Errno;
-use rustix::net::{AddressFamily, sockopt};
-use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, pidfd_send_signal, waitid};
 
+use nix::errno::Errno;
+use rustix::net::{AddressFamily, SocketType, getpeername, sockopt};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
+
+use super::environment::Changes;
+use super::files::Files;
 use super::privileges::Identity;
 use super::seccomp::Filters;
 use super::signals::{self, Signals};
+use crate::control::wire::{self, Inbox};
 use crate::exit;
 use crate::kernel::process;
 
 pub struct Command {
-    words: Vec<CString>,
-    identity: Identity,
-    filters: Filters,
+    pub words: Vec<CString>,
+    pub identity: Identity,
+    pub environment: Changes,
+    pub files: Files,
+    pub filters: Filters,
 }
 
 impl Command {
-    pub fn new(words: &[OsString], identity: Identity) -> Result<Self> {
-        check_stdio()?;
-        let words =
-            words.iter().map(|word| CString::new(word.as_bytes())).collect::<Result<_, _>>()?;
-        Ok(Self { words, identity, filters: Filters::compile()? })
-    }
-
     /// Each step needs a right that a later one takes away.
-    fn prepare(&self, run: &RunId, signals: &Signals) -> Result<()> {
+    fn prepare(&self, signals: &Signals, report: BorrowedFd<'_>) -> Result<()> {
         // SAFETY: the child has one thread, and marking descriptors closes none yet.
         unsafe {
-            std::env::set_var("SKILLWALL_RUN_ID", run.as_str());
-            for (name, value) in self.identity.environment() {
-                std::env::set_var(name, value);
+            for (name, value) in &self.environment {
+                match value {
+                    Some(value) => std::env::set_var(name, value),
+                    // Rust's own function panics at a name that the C library refuses.
+                    None => drop(
+                        CString::new(name.as_bytes()).map(|name| libc::unsetenv(name.as_ptr())),
+                    ),
+                }
             }
             // A socket belongs to the cgroup that made it, so an inherited one has no policy.
             let marked =
@@ -47,13 +51,20 @@ impl Command {
             Errno::result(marked).context("cannot close inherited files")?;
         }
         self.identity.assume().context("cannot drop privileges")?;
-        self.filters.apply().context("cannot install the seccomp filter")?;
+        self.files.enter().context("cannot enter the Landlock domain")?;
+        if let Some(listener) = self.filters.apply().context("cannot install the seccomp filter")? {
+            wire::send(report, b" ", &[listener.as_fd()])?;
+        }
         signals.restore()
     }
 
     /// Returns only on failure, with the exit code and the cause.
-    fn execute(&self, run: &RunId, signals: &Signals) -> Result<Infallible, (u8, String)> {
-        self.prepare(run, signals).map_err(|error| (exit::FAILED, format!("{error:#}")))?;
+    fn execute(
+        &self,
+        signals: &Signals,
+        report: BorrowedFd<'_>,
+    ) -> Result<Infallible, (u8, String)> {
+        self.prepare(signals, report).map_err(|error| (exit::FAILED, format!("{error:#}")))?;
         let name = self.words.first().ok_or((exit::FAILED, "no command was given".to_owned()))?;
         nix::unistd::execvp(name, &self.words).map_err(|error| {
             let name = name.to_string_lossy();
@@ -75,13 +86,19 @@ impl Command {
     }
 }
 
-fn check_stdio() -> Result<()> {
+pub fn check_stdio() -> Result<()> {
     let (input, output, errors) = (io::stdin(), io::stdout(), io::stderr());
     for (name, fd) in
         [("input", input.as_fd()), ("output", output.as_fd()), ("error", errors.as_fd())]
     {
-        if sockopt::socket_domain(fd).is_ok_and(|family| family != AddressFamily::UNIX) {
+        let Ok(family) = sockopt::socket_domain(fd) else { continue };
+        if family != AddressFamily::UNIX {
             bail!("standard {name} is a network socket, which no policy would govern; use a pipe");
+        }
+        if sockopt::socket_type(fd) == Ok(SocketType::DGRAM) || getpeername(fd).is_err() {
+            bail!(
+                "standard {name} is a Unix socket that could be pointed at any other; use a pipe"
+            );
         }
     }
     Ok(())
@@ -90,7 +107,8 @@ fn check_stdio() -> Result<()> {
 pub struct Child {
     process: process::Child,
     gate: Option<PipeWriter>,
-    failure: PipeReader,
+    /// Carries the seccomp listener, and the cause if the command could not be started.
+    report: UnixStream,
 }
 
 impl Child {
@@ -98,11 +116,11 @@ impl Child {
     pub fn spawn(
         command: &Command,
         cgroup: Option<BorrowedFd<'_>>,
-        run: &RunId,
+
         signals: &Signals,
     ) -> Result<Self> {
         let (mut waiting, gate) = io::pipe()?;
-        let (failure, mut report) = io::pipe()?;
+        let (report, reporter) = UnixStream::pair()?;
         let body = || {
             // SAFETY: the child never drops its copy. With that closed, the pipe ends if the
             // wrapper dies, and the command is never started.
@@ -110,14 +128,18 @@ impl Child {
             if waiting.read_exact(&mut [0]).is_err() {
                 return exit::FAILED;
             }
-            let Err((code, cause)) = command.execute(run, signals);
-            let _ = report.write_all(cause.as_bytes());
+            let Err((code, cause)) = command.execute(signals, reporter.as_fd());
+            let _ = wire::send(
+                reporter.as_fd(),
+                format!("{}\n", serde_json::json!(cause)).as_bytes(),
+                &[],
+            );
             code
         };
         // SAFETY: the wrapper has one thread.
         let process = unsafe { process::fork(cgroup, 0, body) }
             .context("cannot start a process in the run")?;
-        Ok(Self { process, gate: Some(gate), failure })
+        Ok(Self { process, gate: Some(gate), report })
     }
 
     pub fn pid(&self) -> Pid {
@@ -128,11 +150,14 @@ impl Child {
         self.process.pidfd.as_fd()
     }
 
-    /// Lets the child execute the command. Returns the cause if it could not.
-    pub fn release(&mut self) -> Option<String> {
-        self.gate.take()?.write_all(&[1]).ok()?;
-        let mut cause = String::new();
-        self.failure.read_to_string(&mut cause).ok().filter(|&len| len > 0).map(|_| cause)
+    /// Lets the child execute the command. Returns its seccomp listener if it has one, and the cause
+    /// if it could not.
+    pub fn release(&mut self) -> (Option<OwnedFd>, Option<String>) {
+        let mut inbox = Inbox::new(usize::MAX);
+        if self.gate.take().is_some_and(|mut gate| gate.write_all(&[1]).is_ok()) {
+            while inbox.fill(self.report.as_fd()).unwrap_or(false) {}
+        }
+        (inbox.descriptors.pop(), inbox.take().ok().flatten())
     }
 
     /// The exit status as a shell gives it, once there is one. The child stays a zombie, by which
@@ -152,7 +177,8 @@ impl Child {
 
 impl Drop for Child {
     fn drop(&mut self) {
-        let _ = pidfd_send_signal(self.pidfd(), Signal::KILL);
+        // The id is the child's until it is waited for.
+        let _ = kill_process(self.pid(), Signal::KILL);
         let _ = waitid(WaitId::PidFd(self.pidfd()), WaitIdOptions::EXITED);
     }
 }

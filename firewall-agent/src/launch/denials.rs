@@ -1,11 +1,9 @@
 //! The lines that tell a person, or a model, what was stopped and what would permit it.
 
-use std::net::SocketAddr;
-
-use firewall_policy::{Protocol, Verdict};
+use firewall_policy::Verdict;
 
 use crate::output;
-use crate::records::{Action, Denial};
+use crate::records::Denial;
 
 /// How many different denials one launch prints.
 const MAX_LINES: usize = 50;
@@ -45,15 +43,10 @@ impl DenialLog {
 
     fn remedy(&self, denial: &Denial) -> Option<String> {
         let remedy = denial.remedy.clone()?;
-        Some(match &denial.event.action {
-            Action::Egress { dest, .. } if self.is_from_flags => {
-                let flag = match dest.protocol {
-                    Protocol::Icmp => dest.ip.to_string(),
-                    _ => SocketAddr::new(dest.ip, dest.port).to_string(),
-                };
-                format!("pass --allow {flag}, or use --policy and {remedy}")
-            }
-            _ => remedy,
+        Some(match &denial.allow {
+            _ if !self.is_from_flags => remedy,
+            Some(flag) => format!("pass --allow {flag}, or use --policy and {remedy}"),
+            None => format!("use --policy and {remedy}"),
         })
     }
 

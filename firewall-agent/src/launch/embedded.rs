@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use firewall_policy::Loaded;
 use nix::unistd::{ForkResult, Pid, fork};
 
-use crate::control::{Client, Reply, server};
+use crate::control::{Client, ControlSocket, Reply, server};
 use crate::kernel::{self, BackendChoice, CgroupRoot, Places};
 use crate::service::{Service, Setup};
 use crate::store::Store;
@@ -39,8 +39,9 @@ pub struct Helper {
 
 pub fn start(policy: Loaded) -> Result<(Client, Helper)> {
     ensure!(
-        rustix::process::geteuid().is_root(),
-        "--policy and --allow load kernel programs, which needs root; use sudo, or a running agent"
+        super::privileges::has_root_powers(),
+        "--policy and --allow load kernel programs, which needs root outside any run; use sudo, \
+         or --skill with a running agent"
     );
     let places = private_places()?;
     let (ours, theirs) = UnixStream::pair()?;
@@ -80,13 +81,26 @@ fn leave_caller(kept: &UnixStream) -> Result<()> {
 }
 
 fn serve(wrapper: &UnixStream, places: Places, policy: Loaded) -> Result<()> {
-    let setup =
-        Setup { places, exec_backend: BackendChoice::Auto, policy_path: None, listen: None };
+    // For nested runs.
+    let name = format!("{ROOT_PREFIX}{:016x}", rand::random::<u64>());
+    let setup = Setup {
+        places,
+        exec_backend: BackendChoice::Auto,
+        policy_path: None,
+        listen: None,
+        control: format!("@{name}"),
+    };
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let service = Service::start(setup, policy, Store::in_memory()?).await?;
+        let (socket, served) = (ControlSocket::bind_abstract(&name)?, service.clone());
+        tokio::spawn(async move { server::serve(&socket, served).await });
         wrapper.set_nonblocking(true)?;
-        server::converse(tokio::net::UnixStream::from_std(wrapper.try_clone()?)?, service.clone())
-            .await;
+        server::converse(
+            tokio::net::UnixStream::from_std(wrapper.try_clone()?)?,
+            None,
+            service.clone(),
+        )
+        .await;
         service.dismantle().await
     })
 }

@@ -1,34 +1,46 @@
 //! `skillwall run`: starts a command inside a run, stands in for it while it lasts, and tells what
 //! it was denied.
 //!
-//! The wrapper enforces nothing. If it dies, the command is governed as before.
+//! No denial rests on the wrapper. If it dies, the command is governed as before.
 
+mod broker;
 mod child;
 mod denials;
 pub mod embedded;
+mod environment;
+mod files;
 mod privileges;
 mod seccomp;
 mod signals;
 mod tether;
+mod workplace;
 
-use std::ffi::OsString;
+use std::ffi::{CString, OsString};
 use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use anyhow::Result;
-use firewall_policy::Loaded;
+use anyhow::{Context, Result, ensure};
+use firewall_policy::{Confinement, Loaded};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
-use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 
+pub use self::broker::can_tell_sockets;
+use self::broker::{Broker, Listed};
 use self::child::{Child, Command};
 use self::denials::DenialLog;
+pub use self::environment::RUN_ID;
+use self::files::Files;
+pub use self::files::Landlock;
 use self::privileges::Identity;
+use self::seccomp::Filters;
 use self::signals::Signals;
 use self::tether::Tether;
 use crate::control::Client;
-use crate::exit;
-use crate::service::LaunchRequest;
+use crate::kernel::SocketGuard;
+use crate::service::{Confirmation, LaunchRequest};
+use crate::{exit, output};
 
 pub enum Agent {
     Running {
@@ -41,48 +53,119 @@ pub enum Agent {
     },
 }
 
+/// What the caller asks to have run.
+pub struct Order<'a> {
+    pub words: &'a [OsString],
+    pub user: Option<&'a str>,
+    /// On top of what the skill's entry lists.
+    pub extra: Confinement,
+}
+
 /// Returns the exit code. An error is skillwall's own failure.
-pub fn run(
-    agent: Agent,
-    request: LaunchRequest,
-    user: Option<&str>,
-    words: &[OsString],
-) -> Result<u8> {
-    let command = Command::new(words, Identity::choose(user)?)?;
-    // The command may have our uid, and must not reach our connection through /proc or ptrace.
-    set_dumpable_behavior(DumpableBehavior::NotDumpable)?;
+pub fn run(agent: Agent, request: LaunchRequest, order: Order<'_>) -> Result<u8> {
+    child::check_stdio()?;
+    let identity = Identity::choose(order.user)?;
     signals::keep_children();
     match agent {
         Agent::Running { socket } => {
             let client = Client::connect(&socket).map_err(|error| {
                 anyhow::anyhow!("{error:#}, or pass --policy or --allow; nothing was run")
             })?;
-            launch(Tether::open(client, request, Some(socket))?, &command, DenialLog::new(false))
+            launch(
+                Tether::open(client, request, Some(socket))?,
+                order,
+                identity,
+                DenialLog::new(false),
+            )
         }
         Agent::Embedded { policy, is_from_flags } => {
             let (client, _helper) = embedded::start(*policy)?;
-            launch(Tether::open(client, request, None)?, &command, DenialLog::new(is_from_flags))
+            launch(
+                Tether::open(client, request, None)?,
+                order,
+                identity,
+                DenialLog::new(is_from_flags),
+            )
         }
     }
 }
 
-fn launch(mut tether: Tether, command: &Command, mut denials: DenialLog) -> Result<u8> {
+fn launch(
+    mut tether: Tether,
+    order: Order<'_>,
+    identity: Identity,
+    mut denials: DenialLog,
+) -> Result<u8> {
+    let (command, listed, confirmation) = confine(&mut tether, order, identity)?;
     let signals = Signals::take_over()?;
-    let mut child = Child::spawn(command, tether.cgroup_to_enter(), tether.run(), &signals)?;
-    tether.start(child.pidfd())?;
-    let failure = child.release();
-    let status = supervise(&child, &signals, &mut tether, &mut denials)?;
+    let mut child = Child::spawn(&command, tether.cgroup_to_enter(), &signals)?;
+    tether.start(child.pidfd(), confirmation)?;
+    let (listener, failure) = child.release();
+    let (identity, cgroup_root, launch) = (command.identity, tether.cgroup_root(), tether.launch());
+    let broker = listener
+        .map(|listener| Arc::new(Broker { listener, listed, identity, cgroup_root, launch }));
+    let status = supervise(&child, &signals, broker.as_ref(), &mut tether, &mut denials)?;
     let verdict = tether.finish(status, &mut denials);
     denials.summarize();
     if let Some(failure) = failure.filter(|_| verdict.is_none()) {
-        crate::output::note(&failure);
+        output::note(&failure);
+    }
+    // Landlock refuses in silence.
+    if let Some(directory) =
+        command.files.closed_directory.filter(|it| status != 0 && it.parent().is_some())
+    {
+        let directory = directory.display();
+        output::note(&format!(
+            "{directory} is a home or a system directory, so the command could not use it; --read and --write open paths"
+        ));
     }
     Ok(exit::of_launch(verdict, status))
+}
+
+/// Prepares all that the child will apply to itself, so that what is amiss shows before it exists.
+fn confine(
+    tether: &mut Tether,
+    order: Order<'_>,
+    identity: Identity,
+) -> Result<(Command, Listed, Confirmation)> {
+    let landlock = Landlock::of_this_kernel().with_context(|| {
+        format!("this kernel has no Landlock, so it cannot confine files; {}", Landlock::FIX)
+    })?;
+    let (Confinement { read, write, env, .. }, all) = (order.extra, &mut tether.terms.confinement);
+    all.read.extend(read);
+    all.write.extend(write);
+    all.env.extend(env);
+    let terms = &tether.terms;
+    ensure!(
+        terms.is_nested || identity.uid() != 0 || privileges::has_root_powers(),
+        "root needs its capabilities to drop its privileges"
+    );
+    // A scope has no exceptions.
+    let is_scoped = terms.guard == SocketGuard::Broker
+        && landlock.has_scopes()
+        && !terms.sockets.iter().any(|it| it.starts_with('@'));
+    let program = order.words.first().context("no command was given")?;
+    let files = Files::new(landlock, is_scoped, &terms.confinement, &identity, program)?;
+    let listed = Listed::new(terms, identity.uid());
+    let confirmation = Confirmation { fixed: listed.fixed(), is_scoped };
+    let command = Command {
+        words: order
+            .words
+            .iter()
+            .map(|word| CString::new(word.as_bytes()))
+            .collect::<Result<_, _>>()?,
+        filters: Filters::compile(landlock, terms.guard, terms.is_nested)?,
+        environment: environment::changes(tether.run(), terms, &identity, &files),
+        identity,
+        files,
+    };
+    Ok((command, listed, confirmation))
 }
 
 fn supervise(
     child: &Child,
     signals: &Signals,
+    broker: Option<&Arc<Broker>>,
     tether: &mut Tether,
     denials: &mut DenialLog,
 ) -> Result<u8> {
@@ -91,15 +174,20 @@ fn supervise(
             return Ok(status);
         }
         tether.take_denials(denials);
-        let watched = [Some(signals.as_fd()), tether.connection()];
-        let mut watched: Vec<_> =
+        let watched = [Some(signals.as_fd()), tether.connection(), broker.map(|it| it.as_fd())];
+        let mut polled: Vec<_> =
             watched.iter().flatten().map(|fd| PollFd::new(fd, PollFlags::IN)).collect();
-        match poll(&mut watched, tether.time_to_retry().as_ref()) {
+        match poll(&mut polled, tether.time_to_retry().as_ref()) {
             Ok(_) | Err(Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
-        let has_news = watched.get(1).is_some_and(|connection| !connection.revents().is_empty());
+        let mut results = polled.iter().map(PollFd::revents);
+        let [_, news, calls] =
+            watched.map(|fd| fd.and_then(|_| results.next()).unwrap_or(PollFlags::empty()));
         signals.pass_on(child.pid())?;
-        tether.attend(has_news);
+        match broker.filter(|_| calls.contains(PollFlags::IN)) {
+            Some(broker) if news.is_empty() => broker.attend(),
+            _ => tether.attend(!news.is_empty()),
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::ffi::{CString, OsStr};
 use std::fmt;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use nix::unistd::{self, Gid, Uid, User};
@@ -13,8 +14,9 @@ use crate::output;
 /// The uid and gid of `nobody`, for a host that has no entry for it.
 const NOBODY: u32 = 65534;
 
+#[derive(Clone)]
 pub enum Identity {
-    /// A caller who is not root.
+    /// A caller who is not root, or who is inside a run and so root in name only.
     Unchanged,
     Other {
         uid: Uid,
@@ -27,21 +29,21 @@ pub enum Identity {
 impl Identity {
     /// Root becomes `user`, else whoever called sudo, else `nobody`.
     pub fn choose(user: Option<&str>) -> Result<Self> {
-        let caller = unistd::geteuid();
+        let (caller, is_root) = (unistd::geteuid(), has_root_powers());
         let by_sudo =
             std::env::var("SUDO_UID").ok().filter(|it| it.parse().is_ok_and(|uid: u32| uid != 0));
         let chosen = match (user, by_sudo) {
-            (None, _) if !caller.is_root() => return Ok(Self::Unchanged),
+            (None, _) if !is_root => return Ok(Self::Unchanged),
             (Some(user), _) => Self::named(user)?,
             (None, Some(uid)) => Self::named(&uid)?,
             (None, None) => Self::named("nobody").or_else(|_| Self::named(&NOBODY.to_string()))?,
         };
         match chosen {
-            Self::Other { uid, .. } if uid == caller && caller.is_root() => output::note(
+            Self::Other { uid, .. } if uid == caller && is_root => output::note(
                 "warning: the command keeps uid 0; it has no capabilities, but can change what root owns",
             ),
             Self::Other { uid, .. } if uid == caller => return Ok(Self::Unchanged),
-            _ if !caller.is_root() => bail!("only root may pass --user"),
+            _ if !is_root => bail!("only root may pass --user, and not inside a run"),
             _ => {}
         }
         Ok(chosen)
@@ -70,6 +72,38 @@ impl Identity {
             }
             (None, None) => bail!("there is no user {user:?}"),
         })
+    }
+
+    pub fn uid(&self) -> u32 {
+        match self {
+            Self::Other { uid, .. } => uid.as_raw(),
+            Self::Unchanged => unistd::geteuid().as_raw(),
+        }
+    }
+
+    pub fn home(&self) -> Option<PathBuf> {
+        match self {
+            Self::Other { account, .. } => account.as_ref().map(|account| account.dir.clone()),
+            Self::Unchanged => std::env::var_os("HOME").map(PathBuf::from),
+        }
+    }
+
+    /// Does `work` with the command's ids, in this thread alone. The thread keeps the groups.
+    pub fn act_as<T>(&self, work: impl FnOnce() -> T) -> Result<T> {
+        let Self::Other { uid, gid, groups, .. } = self else { return Ok(work()) };
+        let group = |gid: &Gid| thread::Gid::from_raw(gid.as_raw());
+        let held = thread::capabilities(None)?;
+        thread::set_thread_groups(&groups.iter().map(group).collect::<Vec<_>>())?;
+        thread::set_thread_res_gid(None, group(gid), None)?;
+        thread::set_thread_res_uid(None, thread::Uid::from_raw(uid.as_raw()), None)?;
+        thread::set_capabilities(
+            None,
+            CapabilitySets { effective: CapabilitySet::empty(), ..held },
+        )?;
+        let result = work();
+        thread::set_thread_res_uid(None, thread::Uid::ROOT, None)?;
+        thread::set_capabilities(None, held)?;
+        Ok(result)
     }
 
     /// The variables that say who the user is.
@@ -101,6 +135,11 @@ impl Identity {
         )?;
         Ok(thread::set_no_new_privs(true)?)
     }
+}
+
+pub fn has_root_powers() -> bool {
+    unistd::geteuid().is_root()
+        && thread::capabilities(None).is_ok_and(|it| !it.effective.is_empty())
 }
 
 fn empty_bounding_set() -> Result<()> {

@@ -12,7 +12,7 @@ use rustix::event::Timespec;
 use super::denials::DenialLog;
 use crate::control::{Client, Reply, Request};
 use crate::kernel::Cgroup;
-use crate::service::LaunchRequest;
+use crate::service::{Confirmation, LaunchRequest, Terms};
 
 /// For each step. An agent that is stopped or stuck must not hold up the caller for long.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -26,6 +26,7 @@ pub struct Tether {
     retry: Duration,
     launch: u64,
     run: RunId,
+    pub terms: Terms,
     cgroup_path: PathBuf,
     cgroup: OwnedFd,
     kill_switch: OwnedFd,
@@ -41,7 +42,7 @@ impl Tether {
             client.set_patience(Some(PATIENCE))?;
         }
         client.send(&Request::Launch(request), &[]);
-        let (Reply::Opened { launch, run, cgroup: path }, Ok([cgroup, kill_switch])) =
+        let (Reply::Opened { launch, run, cgroup: path, terms }, Ok([cgroup, kill_switch])) =
             (client.receive()?, <[OwnedFd; 2]>::try_from(client.take_descriptors()))
         else {
             bail!("the agent did not send the run's cgroup");
@@ -52,10 +53,19 @@ impl Tether {
             retry: *RETRY.start(),
             launch,
             run,
+            terms: *terms,
             cgroup_path: path.into(),
             cgroup,
             kill_switch,
         })
+    }
+
+    pub fn launch(&self) -> u64 {
+        self.launch
+    }
+
+    pub fn cgroup_root(&self) -> PathBuf {
+        self.cgroup_path.ancestors().nth(2).unwrap_or(&self.cgroup_path).to_owned()
     }
 
     pub fn run(&self) -> &RunId {
@@ -64,13 +74,13 @@ impl Tether {
 
     /// The cgroup, if this process has the right to start a child in it.
     pub fn cgroup_to_enter(&self) -> Option<BorrowedFd<'_>> {
-        rustix::process::geteuid().is_root().then(|| self.cgroup.as_fd())
+        super::privileges::has_root_powers().then(|| self.cgroup.as_fd())
     }
 
     /// On return, the child is in the cgroup.
-    pub fn start(&mut self, child: BorrowedFd<'_>) -> Result<()> {
+    pub fn start(&mut self, child: BorrowedFd<'_>, confirmation: Confirmation) -> Result<()> {
         let Some(client) = &mut self.client else { bail!("the agent is gone") };
-        client.send(&Request::Start, &[child]);
+        client.send(&Request::Start(confirmation), &[child]);
         ensure!(matches!(client.receive()?, Reply::Done), "the agent did not confirm the launch");
         Ok(())
     }

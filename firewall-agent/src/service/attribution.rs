@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
-use firewall_common::event::{Doubt, Fault, Header};
-use firewall_policy::{Attempt, Mode, Protocol, Ruling, Stage, Verdict, redact_arguments, remedy};
+use firewall_common::event::{Deed, Doubt, Fault, Header};
+use firewall_common::protocol::greeting::Claim;
+use firewall_policy::{Mode, Protocol, Ruling, Stage, Verdict, redact_arguments};
 
 use super::ledger::Launch;
 use crate::kernel::{Detail, RawEvent};
@@ -12,7 +13,7 @@ use crate::records::{Action, Dest, Event, path_text, time_text};
 /// How many programs of one launch are remembered by path.
 const MAX_EXECUTABLES: usize = 256;
 
-type Legend = HashMap<u64, Ruling>;
+pub type Legend = HashMap<u64, Ruling>;
 
 pub fn event(raw: &RawEvent, mut launch: Option<&mut Launch>, legend: &Legend) -> Event {
     let header = &raw.header;
@@ -23,17 +24,35 @@ pub fn event(raw: &RawEvent, mut launch: Option<&mut Launch>, legend: &Legend) -
             let argv = redact_arguments(arguments);
             (Some(text(program)), Action::Exec { argv, argv_truncated: *is_truncated, script })
         }
-        Detail::Egress(event) if Fault::from_byte(header.fault) == Fault::SocketKind => {
+        Detail::Egress(event, name) if event.deed == Deed::Unix as u8 => {
+            let unix_socket = name
+                .strip_prefix(&[0])
+                .map_or_else(|| text(name), |name| format!("@{}", text(name)));
+            (exe, Action::Unix { dest: (), unix_socket })
+        }
+        Detail::Egress(event, _) if Fault::from_byte(header.fault) == Fault::SocketKind => {
             let (socket_type, socket_protocol) = (event.socket_type, event.socket_protocol);
             (exe, Action::Socket { dest: (), socket_type, socket_protocol })
         }
-        Detail::Egress(event) => {
+        Detail::Egress(event, name) => {
             let (ip, protocol) = (event.to.address.into(), Protocol::from_byte(event.to.protocol));
-            let dest = Dest { ip, port: event.to.port, protocol, name: None };
-            (exe, Action::Egress { dest, open_flow: header.mid_flow != 0 })
+            let dest = Dest {
+                ip,
+                port: event.to.port,
+                protocol,
+                name: (!name.is_empty()).then(|| text(name)),
+            };
+            (
+                exe,
+                Action::Egress {
+                    dest,
+                    kind: Deed::from_byte(event.deed),
+                    open_flow: header.mid_flow != 0,
+                },
+            )
         }
     };
-    let (policy, rule, reason) = explain(header, legend);
+    let (policy, rule, reason) = explain(raw, legend);
     Event {
         time: time_text(raw.time),
         stage: Stage::from_byte(header.stage),
@@ -75,23 +94,26 @@ fn executable(raw: &RawEvent, launch: &mut Launch) -> Option<String> {
 }
 
 /// The policy, the rule and the reason.
-fn explain(header: &Header, legend: &Legend) -> (Option<String>, Option<String>, String) {
+fn explain(raw: &RawEvent, legend: &Legend) -> (Option<String>, Option<String>, String) {
+    let header = &raw.header;
     let mode = Mode::from_byte(header.mode);
     let reason = match (Fault::from_byte(header.fault), legend.get(&header.rule)) {
         (Fault::None, Some(ruling)) => {
             let decision = ruling.decide(header.over_cap != 0, mode);
-            let doubt =
-                doubt(header).filter(|_| ruling.verdict.is_restrictive() && mode != Mode::Block);
+            let doubt = doubt(header)
+                .or_else(|| note_on_names(raw))
+                .filter(|_| ruling.verdict.is_restrictive() && mode != Mode::Block);
             let reason = decision.reason + &doubt.map(|it| format!(" ({it})")).unwrap_or_default();
             return (decision.policy, decision.rule, reason);
         }
-        (Fault::None, None) if mode == Mode::Block => "the skill is blocked",
-        (Fault::None, None) if header.rule == 0 => "the skill is in quarantine",
+
         (Fault::None, None) => "a rule of an earlier policy matched",
         (Fault::UnknownRun, _) => "the process is under skillwall's cgroup root, but in no run",
         (Fault::UnreadableArguments, _) => "the command line could not be read",
         (Fault::SocketKind, _) => "only TCP, UDP and ping sockets can be held to a policy",
         (Fault::PacketOptions, _) => "IP options and extension headers can reroute a packet",
+        (Fault::Unlisted, _) => "the skill does not list it",
+        (Fault::DnsServer, _) => "a run that serves DNS could forge its own answers",
         (Fault::Internal, _) => "the kernel could not judge the action",
     };
     (None, None, reason.to_owned())
@@ -106,29 +128,24 @@ fn doubt(header: &Header) -> Option<&'static str> {
     }
 }
 
-/// What would permit an action that did not pass, if anything would.
-pub fn remedy_for(header: &Header, event: &Event, legend: &Legend) -> Option<String> {
-    let ruling =
-        legend.get(&header.rule).filter(|_| Fault::from_byte(header.fault) == Fault::None)?;
-    let mode = Mode::from_byte(header.mode);
-    if doubt(header).is_some() && mode == Mode::Allow {
-        return Some("start the program directly, from a file".to_owned());
+/// What a connection's names, or the lack of one, had to do with its being stopped.
+fn note_on_names(raw: &RawEvent) -> Option<&'static str> {
+    let Detail::Egress(event, name) = &raw.detail else { return None };
+    match Claim::from_byte(event.claim) {
+        Claim::Name => Some("that is the host that its greeting asked for"),
+        Claim::Nameless => Some("its TLS or HTTP greeting names no host"),
+        Claim::Hidden if event.to.protocol == Protocol::Udp as u8 => {
+            Some("QUIC hides the host, so it may be any")
+        }
+        Claim::Hidden => {
+            Some("its greeting is encrypted, ambiguous or malformed, so the host may be any")
+        }
+        Claim::None => {
+            let is_stopped =
+                !Verdict::from_byte(raw.header.verdict).passes() && raw.header.over_cap == 0;
+            let is_named = event.deed == Deed::Connect as u8 && !name.is_empty();
+            (is_stopped && is_named && event.to.address.is_local())
+                .then_some("a name never grants a loopback or link-local address")
+        }
     }
-    let joined;
-    let attempt = match &event.action {
-        Action::Socket { .. } => return None,
-        Action::Egress { dest, .. } => {
-            Attempt::Connect { address: dest.ip, port: dest.port, protocol: dest.protocol }
-        }
-        Action::Exec { script: Some(script), .. } => {
-            Attempt::Exec { path: script, arguments: None }
-        }
-        Action::Exec { argv, argv_truncated, script: None } => {
-            joined = argv.get(1..).unwrap_or_default().join(" ");
-            let is_exact =
-                !argv_truncated && !joined.contains("[redacted:") && !joined.contains('\u{fffd}');
-            Attempt::Exec { path: event.exe.as_deref()?, arguments: is_exact.then_some(&joined) }
-        }
-    };
-    Some(remedy(ruling, header.over_cap != 0, event.skill.as_ref()?, mode, attempt))
 }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use firewall_policy::{Protocol, printable};
 use tokio::sync::watch;
 
-use super::{Service, State, attribution};
+use super::{Service, State, advice, attribution};
 use crate::records::{Action, Denial, Event, EventFilter};
 
 /// Of one reading of the buffer, so that a skill cannot flood the log. The history has them all.
@@ -33,8 +33,13 @@ impl Service {
         let mut denials = 0;
         for raw in state.reader.read() {
             let id = raw.header.actor.cgroup;
+            let outer = state.ledger.chain(id).nth(raw.header.level.into()).filter(|it| it.0 != id);
+            let outer = outer.map(|(_, launch)| launch.skill.clone());
             let mut launch = state.ledger.launches.get_mut(&id);
-            let event = attribution::event(&raw, launch.as_deref_mut(), &state.legend);
+            let mut event = attribution::event(&raw, launch.as_deref_mut(), &state.legend);
+            if let Some(skill) = &outer {
+                event.reason += &format!(" (for the enclosing skill \"{skill}\")");
+            }
             if !event.verdict.passes() {
                 denials += 1;
                 if denials <= LOGGED_DENIALS {
@@ -43,10 +48,21 @@ impl Service {
                 if let Some(Ok(room)) =
                     launch.and_then(|it| it.wrapper.as_ref()).map(|it| it.try_reserve())
                 {
-                    let remedy = attribution::remedy_for(&raw.header, &event, &state.legend);
-                    room.send(Box::new(Denial { event: event.clone(), remedy }));
+                    let (skill, names) = (
+                        outer.as_ref().or(event.skill.as_ref()),
+                        &state.policy.config.name_service,
+                    );
+                    let advice = skill.and_then(|skill| {
+                        advice::advise(&raw, &event, skill, names, &state.legend)
+                    });
+                    let (remedy, allow) = advice.unzip();
+                    room.send(Box::new(Denial {
+                        event: event.clone(),
+                        remedy,
+                        allow: allow.flatten(),
+                    }));
                 }
-                if let Action::Egress { dest, open_flow: true } = &event.action
+                if let Action::Egress { dest, open_flow: true, .. } = &event.action
                     && dest.protocol == Protocol::Tcp
                 {
                     state.to_sweep.insert(id);

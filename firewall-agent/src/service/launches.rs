@@ -12,10 +12,10 @@ use procfs::process::Process;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-use super::Service;
-use super::ledger::Launch;
+use super::ledger::{Launch, Run};
+use super::{Confirmation, Service, Terms};
 use crate::kernel::process::{self, Identity};
-use crate::kernel::{Cgroup, padded};
+use crate::kernel::{Cgroup, Whereabouts, padded};
 use crate::records::Denial;
 use crate::{exit, store};
 
@@ -36,19 +36,38 @@ pub struct LaunchRequest {
 pub struct Caller {
     pub pid: i32,
     pub uid: u32,
+    /// The launch that it is in, or that it stands in for.
+    pub within: Option<u64>,
+}
+
+pub struct Opened {
+    pub cgroup: Cgroup,
+    pub run: RunId,
+    pub terms: Terms,
+    pub denials: Denials,
 }
 
 impl Service {
     /// Makes a cgroup that is under the skill's policy. Pair it with [`Self::abandon_launch`].
-    pub async fn open_launch(&self, request: LaunchRequest) -> Result<(Cgroup, RunId, Denials)> {
+    pub async fn open_launch(
+        self: &Arc<Self>,
+        request: LaunchRequest,
+        caller: Caller,
+    ) -> Result<Opened> {
         self.check_ready().context("the agent is not enforcing, so it launches nothing")?;
+        self.follow_name_service().await;
         let Some(run) = request.run.clone() else {
             let fresh = format!("r-{:012x}", rand::random::<u64>() >> 16);
-            return self.register(request, fresh.try_into().map_err(anyhow::Error::msg)?, None);
+            return self.register(
+                request,
+                fresh.try_into().map_err(anyhow::Error::msg)?,
+                None,
+                caller,
+            );
         };
         let _alone = self.resuming.lock().await;
         let stored = self.history.run(run.clone()).await?;
-        self.register(request, run, stored)
+        self.register(request, run, stored, caller)
     }
 
     fn register(
@@ -56,8 +75,16 @@ impl Service {
         request: LaunchRequest,
         run: RunId,
         stored: Option<store::Run>,
-    ) -> Result<(Cgroup, RunId, Denials)> {
+        caller: Caller,
+    ) -> Result<Opened> {
         let (maps, state) = (&self.kernel.maps, &mut *self.state());
+        let outer = caller
+            .within
+            .map(|id| state.ledger.check_nesting(id, &run, stored.as_ref()))
+            .transpose()?;
+        let (outer_run, outer_session) =
+            outer.map(|it| (it.run.clone(), it.session.clone())).unzip();
+        let terms = self.terms(state, &request.skill, caller)?;
         let slot = self.skill_to_launch(state, &request.skill)?.slot;
         state.ledger.make_room(maps, &self.history)?;
         let cgroup = self.kernel.root.create_run(&request.skill, &run);
@@ -67,14 +94,17 @@ impl Service {
             skill: request.skill,
             slot,
             run: run.clone(),
-            session: request.session,
+            session: request.session.or(outer_session.flatten()),
+            parent: caller.within,
             cgroup: Some(cgroup.clone()),
             leader: None,
             wrapper: Some(wrapper),
             executables: HashMap::new(),
         };
-        let account = state.ledger.open_run(stored.unwrap_or_else(|| launch.first_record()), maps);
-        if let Err(error) = account.and_then(|it| maps.put_launch(cgroup.id(), pinned(&launch, it)))
+        let record = stored.unwrap_or_else(|| launch.first_record(outer_run));
+        let opened = state.ledger.open_run(record, cgroup.id(), maps);
+        if let Err(error) =
+            opened.and_then(|run| maps.put_launch(cgroup.id(), pinned(&launch, run)))
         {
             state.ledger.close_run_if_unused(&run);
             let _ = cgroup.remove_with_parent();
@@ -83,46 +113,52 @@ impl Service {
         tracing::debug!(skill = %launch.skill, %run, "launch opened");
         state.ledger.begin(cgroup.id(), launch, maps, &self.history);
         self.launched.notify_one();
-        Ok((cgroup, run, denials))
+        Ok(Opened { cgroup, run, terms, denials })
     }
 
     /// Takes the wrapper's waiting child for the launch's command. Only root can have started it
     /// inside the cgroup; anyone else's is moved there.
     pub async fn start_launch(
         self: &Arc<Self>,
-        cgroup: &Cgroup,
+        Opened { cgroup, terms, .. }: &Opened,
+        confirmation: &Confirmation,
         child: OwnedFd,
         caller: Caller,
     ) -> Result<()> {
         let pid = process::id_of(child.as_fd()).context("the command's process is gone")?;
         let process = Process::new(pid)?;
         let stat = process.stat()?;
-        ensure!(
-            stat.ppid == caller.pid && (caller.uid == 0 || process.status()?.ruid == caller.uid),
-            "only a child of the caller can be launched"
-        );
+        let is_callers = match caller.within {
+            Some(outer) => self.whereabouts(&process)? == Whereabouts::Run(outer),
+            None => {
+                stat.ppid == caller.pid && (caller.uid == 0 || process.status()?.ruid == caller.uid)
+            }
+        };
+        ensure!(is_callers, "only a child of the caller can be launched");
         if !cgroup.has_member(pid) {
             let cgroup = cgroup.clone();
             let moved = self.in_background(move |_| cgroup.admit(pid)).await?;
             moved.context("cannot move the command into its cgroup")?;
         }
 
+        let is_scoped = self.confirm(cgroup.id(), caller.within, terms, confirmation)?.into();
         let state = &mut *self.state();
+        state.ledger.changes += 1;
         let launch = state.ledger.launches.get_mut(&cgroup.id()).context("the launch is over")?;
         let run = state.ledger.runs.get(&launch.run).context("the run is over")?;
         launch.leader = Some(Identity { pid: pid as u32, started: stat.starttime });
-        self.kernel.maps.put_launch(cgroup.id(), pinned(launch, run.account))
+        self.kernel.maps.put_launch(cgroup.id(), state::Launch { is_scoped, ..pinned(launch, run) })
     }
 
     /// Gives a launch back to the wrapper that lost its connection: the parent of its command.
     pub fn resume_launch(&self, id: u64, caller: Caller) -> Result<Denials> {
         let mut state = self.state();
-        let is_callers = |leader: Identity| {
-            let stat = Process::new(leader.pid as i32).and_then(|process| process.stat());
-            stat.is_ok_and(|stat| (stat.ppid, stat.starttime) == (caller.pid, leader.started))
+        let is_callers = |launch: &&mut Launch| {
+            launch.parent == caller.within
+                && (caller.within.is_some()
+                    || launch.leader.is_some_and(|it| it.is_child_of(caller.pid)))
         };
-        let launch =
-            state.ledger.launches.get_mut(&id).filter(|it| it.leader.is_some_and(is_callers));
+        let launch = state.ledger.launches.get_mut(&id).filter(is_callers);
         let (wrapper, denials) = mpsc::channel(WAITING_DENIALS);
         launch.context("the caller has no such launch")?.wrapper = Some(wrapper);
         Ok(denials)
@@ -152,10 +188,15 @@ impl Service {
 
     /// Ends the launches without a wrapper whose command is over.
     pub(super) fn reap(&self) {
-        let orphans: Vec<_> = (self.state().ledger.live())
-            .filter(|(_, launch)| launch.wrapper.is_none())
-            .map(|(id, launch)| (id, launch.leader))
-            .collect();
+        let orphans: Vec<_> = {
+            let ledger = &self.state().ledger;
+            let unattended = ledger.live().filter(|(_, launch)| launch.wrapper.is_none());
+            let has_ended = |id| ledger.launches.get(&id).is_none_or(|it| it.cgroup.is_none());
+            // One whose parent ended while there was no agent goes too.
+            unattended
+                .map(|(id, it)| (id, it.leader.filter(|_| !it.parent.is_some_and(has_ended))))
+                .collect()
+        };
         for (id, _) in orphans.into_iter().filter(|it| !it.1.is_some_and(Identity::is_running)) {
             self.try_to_end(id, None);
         }
@@ -165,21 +206,33 @@ impl Service {
     fn try_to_end(&self, id: u64, exit_code: Option<u8>) -> bool {
         // Under the lock, as another launch may be about to use the skill's directory.
         let ledger = &mut self.state().ledger;
-        if let Some(cgroup) = ledger.launches.get(&id).and_then(|launch| launch.cgroup.as_ref())
-            && cgroup.remove_with_parent().is_err()
-        {
-            let _ = cgroup.kill();
-            return false;
+        let mut is_over = true;
+        for each in ledger.nested_in(id).into_iter().chain([id]) {
+            let cgroup = ledger.launches.get(&each).and_then(|launch| launch.cgroup.as_ref());
+            // A launch outlasts those inside it.
+            if let Some(cgroup) = cgroup.filter(|it| !is_over || it.remove_with_parent().is_err()) {
+                let _ = cgroup.kill();
+                is_over = false;
+            } else {
+                ledger.end(
+                    each,
+                    exit_code.filter(|_| each == id),
+                    &self.kernel.maps,
+                    &self.history,
+                );
+            }
         }
-        ledger.end(id, exit_code, &self.kernel.maps, &self.history);
-        true
+        is_over
     }
 }
 
-fn pinned(launch: &Launch, account: u32) -> state::Launch {
+fn pinned(launch: &Launch, run: &Run) -> state::Launch {
     state::Launch {
         skill: launch.slot,
-        account,
+        account: run.account,
+        memory: run.memory,
+        parent: launch.parent.unwrap_or(0),
+        is_scoped: 0,
         first_exec: 0,
         leader: launch.leader.map_or(0, |leader| leader.pid),
         leader_started: launch.leader.map_or(0, |leader| leader.started),

@@ -27,6 +27,8 @@ pub struct Launch {
     pub slot: u32,
     pub run: RunId,
     pub session: Option<SessionId>,
+    /// The launch that it was started from.
+    pub parent: Option<u64>,
     /// `None` once it has ended.
     pub cgroup: Option<Cgroup>,
     pub leader: Option<Identity>,
@@ -40,6 +42,8 @@ pub struct Run {
     /// As last saved; the account has the spend of this moment.
     pub record: store::Run,
     pub account: u32,
+    /// Stands for it among the learned addresses.
+    pub memory: u64,
     live: usize,
     /// Launches that are live or lingering.
     held: usize,
@@ -50,6 +54,10 @@ pub struct Ledger {
     /// By the id of the cgroup.
     pub launches: HashMap<u64, Launch>,
     pub runs: HashMap<RunId, Run>,
+    /// The live launches that have a parent.
+    pub nested: HashSet<u64>,
+    /// How many launches have come or gone.
+    pub changes: u64,
     lingering: VecDeque<(Instant, u64)>,
     free_accounts: Vec<u32>,
 }
@@ -64,11 +72,12 @@ impl Run {
 
 impl Launch {
     /// The record of a run that starts with this launch.
-    pub fn first_record(&self) -> store::Run {
+    pub fn first_record(&self, parent: Option<RunId>) -> store::Run {
         store::Run {
             id: self.run.clone(),
             skill: self.skill.clone(),
             session: self.session.clone(),
+            parent,
             started: time_text(Timestamp::now()),
             ended: None,
             launches: 0,
@@ -98,15 +107,22 @@ impl Ledger {
                 slot: pinned.skill,
                 run: run.clone(),
                 session: unpadded(&pinned.session),
+                parent: (pinned.parent != 0).then_some(pinned.parent),
                 cgroup: cgroups.remove(&id),
                 leader: (leader.pid != 0).then_some(leader),
                 wrapper: None,
                 executables: HashMap::new(),
             };
             if let Entry::Vacant(entry) = ledger.runs.entry(run.clone()) {
-                let unsaved = || store::Run { launches: 1, ..launch.first_record() };
+                let unsaved = || store::Run { launches: 1, ..launch.first_record(None) };
                 let record = history.run(run).await?.unwrap_or_else(unsaved);
-                entry.insert(Run { record, account: pinned.account, live: 0, held: 0 });
+                entry.insert(Run {
+                    record,
+                    account: pinned.account,
+                    memory: pinned.memory,
+                    live: 0,
+                    held: 0,
+                });
             }
             ledger.insert(id, launch);
         }
@@ -150,15 +166,16 @@ impl Ledger {
         Ok(())
     }
 
-    /// The account of a run. One that is new here starts from the spend in `record`.
-    pub fn open_run(&mut self, record: store::Run, maps: &Maps) -> Result<u32> {
-        if let Some(run) = self.runs.get(&record.id) {
-            return Ok(run.account);
-        }
-        let account = self.free_accounts.pop().context("no account is free")?;
-        maps.open_account(account, record.spend);
-        self.runs.insert(record.id.clone(), Run { record, account, live: 0, held: 0 });
-        Ok(account)
+    /// The run of the launch `first`. One that is new here starts from the spend in `record`.
+    pub fn open_run(&mut self, record: store::Run, first: u64, maps: &Maps) -> Result<&Run> {
+        Ok(match self.runs.entry(record.id.clone()) {
+            Entry::Occupied(run) => run.into_mut(),
+            Entry::Vacant(entry) => {
+                let account = self.free_accounts.pop().context("no account is free")?;
+                maps.open_account(account, record.spend);
+                entry.insert(Run { record, account, memory: first, live: 0, held: 0 })
+            }
+        })
     }
 
     /// Forgets a run that has no launch.
@@ -186,7 +203,10 @@ impl Ledger {
         }
         if launch.cgroup.is_none() {
             self.lingering.push_back((Instant::now(), id));
+        } else if launch.parent.is_some() {
+            self.nested.insert(id);
         }
+        self.changes += 1;
         self.launches.insert(id, launch);
     }
 
@@ -196,6 +216,7 @@ impl Ledger {
         let Some(run) = self.runs.get_mut(&launch.run) else { return };
         if launch.cgroup.take().is_some() {
             self.lingering.push_back((Instant::now(), id));
+            self.nested.remove(&id);
             run.live -= 1;
             run.record.ended = (run.live == 0).then(|| time_text(Timestamp::now()));
         }
@@ -212,6 +233,7 @@ impl Ledger {
 
     fn release(&mut self, id: u64, maps: &Maps, history: &History) {
         maps.remove_launch(id);
+        self.changes += 1;
         let Some(launch) = self.launches.remove(&id) else { return };
         if let Some(run) = self.runs.get_mut(&launch.run) {
             run.held -= 1;
@@ -229,6 +251,12 @@ impl Ledger {
 
     pub fn live(&self) -> impl Iterator<Item = (u64, &Launch)> {
         self.launches.iter().filter(|(_, it)| it.cgroup.is_some()).map(|(&id, launch)| (id, launch))
+    }
+
+    /// A launch, then each that it is nested in.
+    pub fn chain(&self, id: u64) -> impl Iterator<Item = (u64, &Launch)> {
+        let find = |id| Some((id, self.launches.get(&id)?));
+        std::iter::successors(find(id), move |(_, launch)| find(launch.parent?))
     }
 
     pub fn has_live_launches(&self) -> bool {

@@ -1,16 +1,20 @@
 //! The service layer. It alone touches the kernel and the store; the control socket, HTTP and
 //! signals are front ends to it.
 
+mod advice;
 mod attribution;
 mod events;
 mod health;
 mod launches;
 mod ledger;
+mod nesting;
 mod policy;
 mod registry;
 mod report;
 mod runs;
 mod skills;
+mod sweep;
+mod terms;
 mod upkeep;
 
 use std::collections::{HashMap, HashSet};
@@ -24,12 +28,15 @@ use firewall_policy::{Loaded, Ruling};
 use tokio::sync::{Notify, watch};
 
 use self::health::Monitor;
-pub use self::launches::{Caller, Denials, LaunchRequest};
+pub use self::launches::{Caller, Denials, LaunchRequest, Opened};
 use self::ledger::Ledger;
 use self::policy::{Policy, Reloads};
 use self::registry::Registry;
 pub use self::report::Measurements;
+pub use self::terms::{Confirmation, Terms};
+use self::upkeep::Tidied;
 use crate::kernel::{BackendChoice, EventReader, Kernel, Places, process};
+use crate::name_service;
 use crate::store::{History, Settings, Store};
 
 pub struct Setup {
@@ -38,6 +45,8 @@ pub struct Setup {
     /// What a reload reads; an embedded agent has none.
     pub policy_path: Option<PathBuf>,
     pub listen: Option<SocketAddr>,
+    /// The control socket: an absolute path, or `@` and an abstract name.
+    pub control: String,
 }
 
 pub struct Service {
@@ -68,6 +77,9 @@ struct State {
     reader: EventReader,
     /// The launches that may hold a connection that is now forbidden.
     to_sweep: HashSet<u64>,
+    tidied: Tidied,
+    /// Of the files that the policy's name service was last compared with.
+    name_files: name_service::Stamp,
 }
 
 impl Service {
@@ -83,12 +95,15 @@ impl Service {
             registry: Registry::restore(&kernel.maps, settings.skills()?, &ledger.skills())?,
             reloads: Reloads::default(),
             to_sweep: HashSet::new(),
+            tidied: Tidied::default(),
+            name_files: Default::default(),
             policy: policy.clone(),
             ledger,
             settings,
             reader,
         };
         state.install(&kernel.maps, policy)?;
+        terms::hush_plumbing(&kernel.maps)?;
 
         let health = kernel.attach(programs, setup.exec_backend)?;
         if let Some(fault) = &health.fault {

@@ -8,8 +8,8 @@ use firewall_policy::{Config, Directory, Loaded, SkillName, printable};
 use super::registry::Skill;
 use super::{Service, State};
 use crate::kernel::{Image, Maps, process};
-use crate::policy_files;
 use crate::records::Reloaded;
+use crate::{name_service, policy_files};
 
 #[derive(Clone)]
 pub struct Policy {
@@ -76,13 +76,41 @@ impl Service {
         let path = self.setup.policy_path.as_deref().context("this agent has no policy file")?;
         let loaded = policy_files::load(path)?;
         let warnings = loaded.warnings.iter().map(ToString::to_string).collect();
+        self.switch_to(loaded)?;
+        Ok(Reloaded { generation: self.kernel.maps.globals().generation, warnings })
+    }
+
+    fn switch_to(&self, loaded: Loaded) -> Result<()> {
         let policy = Policy::upload(loaded)?;
         let mut state = self.state();
         state.install(&self.kernel.maps, policy)?;
         self.after_install(&mut state);
         drop(state);
         process::release_free_memory();
-        Ok(Reloaded { generation: self.kernel.maps.globals().generation, warnings })
+        Ok(())
+    }
+
+    /// Compiles the policy in force again if the resolvers, the search list or the hosts have changed.
+    pub(super) async fn follow_name_service(self: &Arc<Self>) {
+        if self.state().name_files == name_service::stamp() {
+            return;
+        }
+        let _one_at_a_time = self.reloading.lock().await;
+        let follow = |service: &Self| {
+            let (stamp, config) = (name_service::stamp(), service.state().policy.config.clone());
+            let current = name_service::read();
+            let installed = (current != config.name_service)
+                .then(|| service.switch_to(Loaded::again(&config, current)?));
+            service.state().name_files = stamp;
+            installed.transpose()
+        };
+        match self.in_background(follow).await.flatten() {
+            Ok(Some(())) => tracing::info!("followed a change of /etc/resolv.conf or /etc/hosts"),
+            Ok(None) => {}
+            Err(error) => tracing::error!(
+                "cannot follow a change of /etc/resolv.conf or /etc/hosts: {error:#}"
+            ),
+        }
     }
 
     /// No program reads the old tables now, so once their events are read their tags can go.

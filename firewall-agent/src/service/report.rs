@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use firewall_common::state::{SKILL_SLOTS, SkillCounters, UNKNOWN_SKILL};
+use firewall_common::state::{
+    MAX_LEARNED, MAX_SOCKET_GRANTS, SKILL_SLOTS, SkillCounters, UNKNOWN_SKILL,
+};
 use firewall_common::tables::PAGE_SIZE;
 use firewall_policy::limits::TABLE_BYTES;
 
@@ -21,12 +23,13 @@ pub struct Measurements {
     /// By label, which can repeat. No skill's name has parentheses.
     pub skills: Vec<(String, SkillCounters)>,
     pub events_dropped: u64,
+    pub addresses_dropped: u64,
     pub reloads: Reloads,
     pub generation: u64,
     pub runs_active: usize,
     pub hooks: Vec<HookHealth>,
     /// The name, entries and capacity of each map that can fill up.
-    pub maps: [(&'static str, usize, usize); 4],
+    pub maps: [(&'static str, usize, usize); 6],
 }
 
 impl Measurements {
@@ -56,6 +59,7 @@ impl Service {
         Measurements {
             skills: skills.map(|(label, slot)| (label.to_owned(), maps.counters(slot))).collect(),
             events_dropped: globals.events_dropped,
+            addresses_dropped: globals.addresses_dropped,
             reloads: state.reloads.clone(),
             generation: globals.generation,
             runs_active: state.ledger.active_runs(|_| true),
@@ -65,6 +69,8 @@ impl Service {
                 ("accounts", state.ledger.runs.len(), ledger::CAPACITY),
                 ("skills", state.registry.skills.len(), SKILL_SLOTS - FIRST_SLOT as usize),
                 ("tables", state.policy.image.len() as usize, TABLE_BYTES / PAGE_SIZE),
+                ("learned", state.tidied.learned, MAX_LEARNED),
+                ("sockets", state.tidied.sockets, MAX_SOCKET_GRANTS),
             ],
         }
     }
@@ -89,6 +95,8 @@ impl Service {
                 may_end_with_us(&self.setup.places.pin_dir).then(|| FRAIL_PINS.to_owned()),
             ),
             exec_backend: self.kernel.exec_backend(),
+            unix_sockets: self.kernel.socket_guard(),
+            resolvers: state.policy.config.resolvers().to_vec(),
             hooks: health.hooks,
             policy_path: self.setup.policy_path.as_ref().map(path_text),
             generation: globals.generation,

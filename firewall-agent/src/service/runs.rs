@@ -62,6 +62,7 @@ fn view(run: store::Run) -> RunView {
         run: run.id,
         skill: run.skill,
         session: run.session,
+        parent: run.parent,
         active: run.ended.is_none(),
         started: run.started,
         ended: run.ended,

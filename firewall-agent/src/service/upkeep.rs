@@ -5,13 +5,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use firewall_common::state::{Flow, FlowState};
-use firewall_policy::{Action, Mode, Subject};
+
 use tokio::io::unix::AsyncFd;
 use tokio::time::sleep;
 
-use super::ledger::Launch;
-use super::{Service, State};
+use super::Service;
 
 /// The kernel does not wake the agent for actions that passed.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -20,12 +18,30 @@ const FOLD_INTERVAL: Duration = Duration::from_millis(20);
 pub const REAP_INTERVAL: Duration = Duration::from_millis(250);
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 const SELF_TEST_INTERVAL: Duration = Duration::from_secs(30);
+const NAME_SERVICE_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What the last tidying left in the maps, and how much had happened by then.
+#[derive(Default)]
+pub struct Tidied {
+    changes: Option<(u64, u64)>,
+    pub learned: usize,
+    pub sockets: usize,
+}
 
 impl Service {
     pub(super) fn start_upkeep(self: &Arc<Self>) -> Result<()> {
         let signal = self.state().reader.signal()?;
         tokio::spawn(self.clone().read_events(signal));
         tokio::spawn(self.clone().sweep());
+        tokio::spawn(
+            self.clone().every(SAVE_INTERVAL, async |service| {
+                drop(service.in_background(Self::tidy).await)
+            }),
+        );
+        tokio::spawn(
+            self.clone()
+                .every(NAME_SERVICE_INTERVAL, async |service| service.follow_name_service().await),
+        );
         tokio::spawn(self.clone().every(REAP_INTERVAL, async |service| service.reap()));
         tokio::spawn(self.clone().every(SAVE_INTERVAL, async |service| service.save_spend()));
         tokio::spawn(
@@ -59,48 +75,16 @@ impl Service {
         }
     }
 
-    /// Has the open connections of some launches judged again.
-    pub(super) fn sweep_launches(&self, state: &mut State, is_affected: impl Fn(&Launch) -> bool) {
-        let affected = state.ledger.live().filter(|(_, launch)| is_affected(launch));
-        state.to_sweep.extend(affected.map(|(id, _)| id));
-        self.sweep_wanted.notify_one();
-    }
-
-    async fn sweep(self: Arc<Self>) {
-        loop {
-            self.sweep_wanted.notified().await;
-            let launches = std::mem::take(&mut self.state().to_sweep);
-            let sweep =
-                move |service: &Self| launches.into_iter().for_each(|id| service.sweep_one(id));
-            let _ = self.in_background(sweep).await;
+    /// Clears from the kernel's maps what belonged to launches that are gone.
+    fn tidy(&self) {
+        let (maps, ledger) = (&self.kernel.maps, self.state().ledger.changes);
+        let changes = Some((ledger, maps.globals().addresses_learned));
+        if self.state().tidied.changes != changes {
+            let learned = maps
+                .keep_learned(|| self.state().ledger.runs.values().map(|run| run.memory).collect());
+            let sockets = maps
+                .keep_sockets(|| self.state().ledger.launches.keys().copied().chain([0]).collect());
+            self.state().tidied = Tidied { changes, learned, sockets };
         }
-    }
-
-    fn sweep_one(&self, id: u64) {
-        let cgroup = self.state().ledger.launches.get(&id).and_then(|launch| launch.cgroup.clone());
-        if let Some(cgroup) = cgroup {
-            self.kernel.reset_flows(&cgroup, |flow| self.forbids(flow).unwrap_or(false));
-        }
-    }
-
-    /// Whether the kernel would drop the connection's next packet.
-    fn forbids(&self, flow: &Flow) -> Option<bool> {
-        let state = self.state();
-        let launch = state.ledger.launches.get(&flow.actor.cgroup)?;
-        let mode = state.registry.skills.get(&launch.skill)?.mode();
-        Some(match FlowState::from_byte(flow.state) {
-            FlowState::Cut => true,
-            FlowState::Unconnected | FlowState::Unjudged => mode != Mode::Allow,
-            FlowState::Open => {
-                let spent = self.kernel.maps.spend(state.ledger.runs.get(&launch.run)?.account);
-                let subject = Subject { skill: &launch.skill, mode, spent };
-                !state
-                    .policy
-                    .config
-                    .evaluate(subject, &Action::Continue(flow.peer))
-                    .verdict
-                    .passes()
-            }
-        })
     }
 }

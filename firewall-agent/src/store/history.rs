@@ -41,6 +41,7 @@ pub struct Run {
     pub id: RunId,
     pub skill: SkillName,
     pub session: Option<SessionId>,
+    pub parent: Option<RunId>,
     pub started: String,
     pub ended: Option<String>,
     pub launches: u32,

@@ -139,6 +139,7 @@ mod tests {
                 id: format!("r{number}").parse().unwrap(),
                 skill: "s".parse().unwrap(),
                 session: None,
+                parent: None,
                 started: String::new(),
                 ended: (number > 0).then(String::new),
                 launches: 1,

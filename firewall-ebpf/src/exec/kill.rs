@@ -8,15 +8,14 @@ use aya_ebpf::macros::raw_tracepoint;
 use aya_ebpf::programs::RawTracePointContext;
 use aya_log_ebpf::error;
 use firewall_common::event::{Fault, LOGGED_ARGUMENT_BYTES};
-use firewall_common::state::ExecIdentity;
-use firewall_common::tables::Image;
+use firewall_common::state::{ExecIdentity, UNKNOWN_SKILL};
 use firewall_common::verdict::Verdict;
 
 use super::{Hook, Scratch, arguments};
 use crate::bpf::{self, Space, offset, peek};
 use crate::maps::LAST_EXEC;
-use crate::report;
-use crate::run::{self, Payment, Run};
+use crate::run::{self, Run};
+use crate::{docket, report};
 
 const SIGKILL: u32 = 9;
 
@@ -56,25 +55,23 @@ fn judge(cgroup: u64, binprm: u64) -> bool {
     let Some(run) = Run::find(cgroup) else {
         report::fail(&mut scratch.event.header, Fault::UnknownRun);
         log_arguments(scratch);
-        scratch.send_event(None);
+        scratch.send_event(UNKNOWN_SKILL);
         return false;
     };
 
-    let rule = scratch
-        .match_rules(&run, binprm, Hook::Kill)
-        .and_then(|()| run.tables.first_rule(&run.binding.policy, |n| scratch.sets.matched[n]));
+    let is_whole = docket::gather(scratch, run.tables, cgroup, move |scratch, run| {
+        scratch.match_rules(run, binprm, Hook::Kill)?;
+        Some(run.binding.policy.first(|n| scratch.sets.matched[n]))
+    });
     let header = &mut scratch.event.header;
-    let (passes, unlogged) = match rule {
-        Some(rule) => (run.settle(rule, rule.per_action, Payment::Charge, header), rule.unlogged),
-        None => {
-            report::fail(header, Fault::UnreadableArguments);
-            (false, 0)
-        }
-    };
+    let passes = is_whole && docket::settle(&mut scratch.docket, header) != 0;
+    if !is_whole {
+        report::fail(header, Fault::UnreadableArguments);
+    }
     run.note_exec(Verdict::from_byte(header.verdict));
-    if !passes || unlogged == 0 {
+    if !passes || scratch.docket.is_logged != 0 {
         log_arguments(scratch);
-        scratch.send_event(Some(&run));
+        scratch.send_event(run.reported_as());
     }
     passes
 }

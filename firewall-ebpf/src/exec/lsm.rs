@@ -10,12 +10,13 @@ use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use firewall_common::btf::registers;
 use firewall_common::event::LOGGED_ARGUMENT_BYTES;
-use firewall_common::tables::{Image, RuleSet, lowest};
+use firewall_common::tables::{RuleSet, lowest};
 use firewall_common::verdict::Verdict;
 
 use super::{Hook, Scratch};
 use crate::bpf::{self, Atomic, Space, offset, peek};
-use crate::run::{self, Payment, Run};
+use crate::docket;
+use crate::run::{self, Run};
 
 const EPERM: i32 = 1;
 const ELF_MAGIC: u32 = u32::from_ne_bytes(*b"\x7fELF");
@@ -28,9 +29,7 @@ const ABI: registers::Abi = registers::AARCH64;
 #[lsm(hook = "bprm_check_security")]
 pub fn exec_lsm(context: LsmContext) -> i32 {
     let Some(cgroup) = run::current_cgroup() else { return 0 };
-    // Through memory, so that the verifier takes it for a number and allows sums with it.
-    let binprm: u64 = context.arg(0);
-    let binprm: u64 = peek(&raw const binprm as u64);
+    let binprm = bpf::address_of::<u8>(context.arg(0));
     // The hook runs for a script and again for its interpreter; only then are both known.
     if peek::<u32>(binprm + offset!(binprm_head)) != ELF_MAGIC {
         return 0;
@@ -42,31 +41,28 @@ pub fn exec_lsm(context: LsmContext) -> i32 {
         return 0;
     }
     scratch.start_event(cgroup);
-    let is_denied = is_denied(&run, scratch, binprm).unwrap_or(false);
+    let is_known =
+        docket::gather(scratch, run.tables, cgroup, move |it, run| rule_for(it, run, binprm));
+    scratch.docket.is_quote = 1;
+    let is_denied = is_known && docket::settle(&mut scratch.docket, &mut scratch.event.header) == 0;
     if is_denied {
         run.note_exec(Verdict::from_byte(scratch.event.header.verdict));
         log_arguments(scratch);
-        scratch.send_event(Some(&run));
+        scratch.send_event(run.reported_as());
     }
     busy.replace(1, 0);
     if is_denied { -EPERM } else { 0 }
 }
 
-/// `None` if the verdict has to wait for the arguments.
+/// `None` if the rule depends on the arguments.
 #[inline(always)]
-fn is_denied(run: &Run, scratch: &mut Scratch, binprm: u64) -> Option<bool> {
+fn rule_for(scratch: &mut Scratch, run: &Run, binprm: u64) -> Option<u32> {
     scratch.match_rules(run, binprm, Hook::Lsm)?;
     let (policy, possible) = (&run.binding.policy, &scratch.sets.matched);
     let any_arguments: &RuleSet = run.tables.record(policy.any_arguments)?;
-    let rule = match lowest(|n| possible[n]) {
-        None => run.tables.get(policy.fallback)?,
-        Some(first) => {
-            let word = bpf::opaque(u64::from(first / 64)) as usize % any_arguments.len();
-            (any_arguments[word] >> (first % 64) & 1 != 0).then_some(())?;
-            run.tables.element(policy.rules, first)?
-        }
-    };
-    Some(!run.settle(rule, rule.per_action, Payment::Quote, &mut scratch.event.header))
+    let Some(first) = lowest(|n| possible[n]) else { return Some(policy.fallback) };
+    let word = bpf::opaque(u64::from(first / 64)) as usize % any_arguments.len();
+    (any_arguments[word] >> (first % 64) & 1 != 0).then(|| policy.rule(first))
 }
 
 /// Copies the caller's `argv` into the event. It is for people to read; no verdict rests on it.
@@ -74,7 +70,7 @@ fn is_denied(run: &Run, scratch: &mut Scratch, binprm: u64) -> Option<bool> {
 fn log_arguments(scratch: &mut Scratch) {
     // SAFETY: the second helper takes the task that the first returns.
     let registers = unsafe { helper::bpf_task_pt_regs(helper::bpf_get_current_task_btf()) };
-    let registers: u64 = peek(&raw const registers as u64);
+    let registers: u64 = bpf::address_of(registers as *const u8);
     let is_execveat = peek::<u32>(registers + offset!(syscall_number)) == ABI.execveat;
     let distance = if is_execveat { ABI.argv[1] } else { ABI.argv[0] };
     let argv: u64 = peek((registers + offset!(syscall_arguments)).wrapping_add_signed(distance));

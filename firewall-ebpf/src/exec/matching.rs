@@ -29,7 +29,7 @@ impl Scratch {
     #[inline(always)]
     pub(super) fn match_rules(&mut self, run: &Run, binprm: u64, hook: Hook) -> Option<()> {
         fill(&mut self.sets.matched, |_, _| 0);
-        self.scan.failed = 0;
+        (self.scan.failed, self.text_len) = (0, 0);
 
         let program: u64 = peek(binprm + offset!(binprm_file));
         self.event.header.actor.executable = peek(program + offset!(file_dentry));

@@ -11,12 +11,12 @@ mod script;
 use aya_ebpf::btf_maps::PerCpuArray;
 use aya_ebpf::macros::btf_map;
 use bytemuck::Zeroable;
-use firewall_common::event::{ExecEvent, Header, LOGGED_ARGUMENT_BYTES, PATH_BYTES};
+use firewall_common::event::{ExecEvent, LOGGED_ARGUMENT_BYTES, PATH_BYTES};
 use firewall_common::verdict::Stage;
 
 use crate::bpf::{self, Space};
+use crate::docket::Docket;
 use crate::report;
-use crate::run::Run;
 
 /// Arguments are copied a whole window at a time, so there is room for one past the last.
 const EVENT_TEXT_BYTES: usize = 2 * PATH_BYTES + 2 * LOGGED_ARGUMENT_BYTES;
@@ -26,6 +26,7 @@ const EVENT_TEXT_BYTES: usize = 2 * PATH_BYTES + 2 * LOGGED_ARGUMENT_BYTES;
 struct Scratch {
     /// Set while the LSM hook, which can be preempted, uses its copy.
     busy: u64,
+    docket: Docket,
     sets: matching::Sets,
     scan: automata::Scan,
     cursor: arguments::Cursor,
@@ -48,6 +49,13 @@ enum Hook {
 #[btf_map]
 static SCRATCH: PerCpuArray<Scratch, 2> = PerCpuArray::new();
 
+impl AsMut<Docket> for Scratch {
+    #[inline(always)]
+    fn as_mut(&mut self) -> &mut Docket {
+        &mut self.docket
+    }
+}
+
 impl Scratch {
     #[inline(always)]
     fn of(hook: Hook) -> Option<&'static mut Self> {
@@ -58,15 +66,11 @@ impl Scratch {
 
     #[inline(always)]
     fn start_event(&mut self, cgroup: u64) {
-        self.event = ExecEvent {
-            header: Header {
-                actor: report::current_actor(cgroup),
-                stage: Stage::Exec as u8,
-                ..Header::zeroed()
-            },
-            ..ExecEvent::zeroed()
-        };
+        self.event = ExecEvent::zeroed();
+        self.event.header.stage = Stage::Exec as u8;
+        report::name_current(&mut self.event.header.actor, cgroup);
         self.text_len = 0;
+        (self.docket.bytes, self.docket.actions) = (0, 1);
     }
 
     /// Appends the path that was last walked to the event, and returns its length.
@@ -79,9 +83,9 @@ impl Scratch {
     }
 
     #[inline(always)]
-    fn send_event(&mut self, run: Option<&Run>) {
+    fn send_event(&mut self, skill: u32) {
         let len = size_of::<ExecEvent>() as u64 + bpf::clamp(self.text_len, EVENT_TEXT_BYTES);
         // SAFETY: `text` follows `event` with no gap, and the length is clamped to both.
-        unsafe { report::send(run, (&raw mut self.event).cast(), len) }
+        unsafe { report::send(skill, (&raw mut self.event).cast(), len) }
     }
 }

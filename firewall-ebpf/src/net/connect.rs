@@ -1,5 +1,6 @@
 //! `connect(2)`, and the implicit one of TCP Fast Open.
 
+use aya_ebpf::bindings::bpf_sock;
 use aya_ebpf::macros::cgroup_sock_addr;
 use aya_ebpf::programs::SockAddrContext;
 use aya_log_ebpf::warn;
@@ -8,8 +9,12 @@ use firewall_common::event::{EgressEvent, Fault};
 use firewall_common::state::{Flow, FlowState};
 
 use super::address::{self, Family};
-use super::judge::{Usage, judge};
-use crate::run::{self, Run};
+use super::case::Case;
+use super::judge::judge;
+use super::learned::{self, Age, Wanted};
+use super::storage;
+use crate::maps::{DIALOGUES, FLOWS, NAMINGS};
+use crate::{bpf, run};
 
 #[cgroup_sock_addr(connect4)]
 pub fn connect4(context: SockAddrContext) -> i32 {
@@ -23,27 +28,53 @@ pub fn connect6(context: SockAddrContext) -> i32 {
 
 #[inline(always)]
 fn connect(context: &SockAddrContext, family: Family) -> bool {
-    let mut event = super::syscall_event();
-    event.to = address::destination(context, family);
-    let Some(flow) = super::flow_of(address::socket(context)) else {
-        warn!(context, "no memory to track a socket; its connection is denied");
-        let run = Run::find(event.header.actor.cgroup);
-        return super::refuse(run.as_ref(), &mut event, Fault::Internal);
-    };
-    if event.to.protocol != Protocol::Tcp as u8 {
-        remember_peer(flow, &event);
-        return true;
-    }
+    Case::of_syscall(
+        #[inline(always)]
+        |case| {
+            case.event.to = address::destination(context, family);
+            let socket = address::socket(context);
+            let Some(flow) = storage::create(&FLOWS, socket) else {
+                warn!(context, "no memory to track a socket; its connection is denied");
+                return case.refuse(Fault::Internal);
+            };
+            if case.event.to.protocol != Protocol::Tcp as u8 {
+                remember_peer(flow, &case.event);
+                return true;
+            }
+            open(case, socket, flow)
+        },
+    )
+}
+
+#[inline(always)]
+fn open(case: &mut Case, socket: *mut bpf_sock, flow: &mut Flow) -> bool {
     let epoch = run::epoch();
-    let outcome = judge(&mut event, Usage::ONE_ACTION);
-    if outcome.passes() {
-        flow.actor = event.header.actor;
-        flow.peer = event.to;
-        flow.free_at_epoch = if outcome.is_free() { epoch } else { 0 };
-        flow.warned = outcome.rules_object().into();
-        flow.state = FlowState::Open as u8;
+    (case.docket.actions, case.usage.is_action) = (1, 1);
+    learned::choose(case, Wanted::Hopeful, Age::Fresh);
+    if !judge(case) {
+        return false;
     }
-    outcome.passes()
+    if flow.state != FlowState::Unconnected as u8 {
+        // The socket had another connection before.
+        storage::delete(&NAMINGS, socket);
+        storage::delete(&DIALOGUES, socket);
+    }
+    // A name that does not matter now may after a reload.
+    let is_named = (case.names_matter != 0 || !case.name.is_empty()) && !case.event.to.is_dns();
+    if is_named {
+        let Some(naming) = storage::create(&NAMINGS, socket) else {
+            return case.refuse(Fault::Internal);
+        };
+        bpf::assign(&mut naming.learned, &case.name);
+        naming.paid_under = case.docket.tag;
+    }
+    let is_free = case.docket.is_free != 0 && !is_named && !case.event.to.is_dns();
+    (flow.actor, flow.peer) = (case.event.header.actor, case.event.to);
+    (flow.is_named, flow.is_greeting) = (is_named.into(), is_named.into());
+    flow.free_at_epoch = if is_free { epoch } else { 0 };
+    flow.warned = case.docket.rules_object;
+    flow.state = FlowState::Open as u8;
+    true
 }
 
 /// Connecting a datagram socket sends nothing, and `getaddrinfo` does it to every address just to
@@ -58,7 +89,9 @@ fn connect(context: &SockAddrContext, family: Family) -> bool {
 fn remember_peer(flow: &mut Flow, event: &EgressEvent) {
     if flow.state == FlowState::Unconnected as u8 {
         let was_used = flow.actor.cgroup != 0;
-        flow.roaming = (was_used || event.to.protocol == Protocol::Icmp as u8).into();
+        if was_used || event.to.protocol == Protocol::Icmp as u8 {
+            flow.roaming = 1;
+        }
         flow.actor = event.header.actor;
         flow.peer = event.to;
         flow.state = FlowState::Unjudged as u8;

@@ -7,9 +7,9 @@ use aya_ebpf::macros::cgroup_sock;
 use aya_ebpf::programs::SockContext;
 use firewall_common::event::Fault;
 
+use super::case::Case;
 use super::{IPPROTO_ICMP, IPPROTO_ICMPV6, IPPROTO_TCP, IPPROTO_UDP};
 use crate::bpf::load;
-use crate::run::Run;
 
 const SOCK_STREAM: u32 = 1;
 const SOCK_DGRAM: u32 = 2;
@@ -25,8 +25,11 @@ pub fn sock_create(context: SockContext) -> i32 {
     ) {
         return 1;
     }
-    let mut event = super::syscall_event();
-    (event.socket_type, event.socket_protocol) = (kind, protocol);
-    let run = Run::find(event.header.actor.cgroup);
-    super::result(super::refuse(run.as_ref(), &mut event, Fault::SocketKind))
+    super::result(Case::of_syscall(
+        #[inline(always)]
+        |case| {
+            (case.event.socket_type, case.event.socket_protocol) = (kind, protocol);
+            case.refuse(Fault::SocketKind)
+        },
+    ))
 }

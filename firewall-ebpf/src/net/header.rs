@@ -1,9 +1,11 @@
 //! What the packet hooks need from a packet's headers.
 
+use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::programs::SkBuffContext;
 use firewall_common::destination::{Destination, Key, Protocol};
 
 use super::{IPPROTO_ICMP, IPPROTO_ICMPV6, IPPROTO_TCP, IPPROTO_UDP};
+use crate::bpf::{self, offset, peek};
 
 const IPV4_BYTES: u32 = 20;
 const IPV6_BYTES: u32 = 40;
@@ -12,6 +14,9 @@ const DATAGRAM_HEADER_BYTES: u32 = 8;
 const SYN: u8 = 0x02;
 const RST: u8 = 0x04;
 const ACK: u8 = 0x10;
+const URG: u8 = 0x20;
+/// `SKBFL_ZEROCOPY_ENABLE | SKBFL_SHARED_FRAG`.
+const SHARED_PAGES: u8 = 0x03;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Direction {
@@ -19,15 +24,60 @@ pub enum Direction {
     In,
 }
 
+impl Direction {
+    #[inline(always)]
+    pub fn opposite(self) -> Self {
+        if self == Self::Out { Self::In } else { Self::Out }
+    }
+}
+
+/// The bytes of a packet that are still to be read, as offsets into it.
 #[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Span {
+    pub at: u32,
+    pub end: u32,
+}
+
+impl Span {
+    #[inline(always)]
+    pub fn len(&self) -> u32 {
+        self.end.saturating_sub(self.at)
+    }
+
+    #[inline(always)]
+    pub fn take(&mut self, packet: &mut __sk_buff) -> Option<u8> {
+        let at = self.at;
+        self.at += 1;
+        SkBuffContext::new(packet).load(at as usize).ok().filter(|_| at < self.end)
+    }
+}
+
+/// Whether the payload is in the sender's own pages, by `splice` or `MSG_ZEROCOPY`. It could then
+/// change between our reading and the wire.
+#[inline(always)]
+pub fn is_mutable(context: &SkBuffContext, protocol: Protocol) -> bool {
+    let packet = bpf::address_of(context.skb.skb);
+    if protocol != Protocol::Tcp {
+        // Not every kernel marks such a datagram. All but a huge one are otherwise in one piece.
+        return peek::<u32>(packet + offset!(packet_paged_len)) != 0;
+    }
+    let end = u64::from(peek::<u32>(packet + offset!(packet_end)));
+    let shared = peek::<u64>(packet + offset!(packet_head)) + end;
+    peek::<u8>(shared + offset!(packet_page_flags)) & SHARED_PAGES != 0
+}
+
+#[derive(Clone, Copy)]
+#[repr(C)]
 pub struct Packet {
     pub payload: u32,
+    sequence: u32,
+    transport: u32,
     /// Whether it has IP options or extension headers, which can route it past its destination.
     pub has_options: bool,
     is_ipv4: bool,
     tcp_flags: u8,
-    sequence: u32,
-    transport: u32,
+    reserved: u8,
 }
 
 impl Packet {
@@ -53,7 +103,7 @@ impl Packet {
             (DATAGRAM_HEADER_BYTES, 0, 0)
         };
         let payload = context.len().saturating_sub(transport + header);
-        Some(Self { payload, has_options, is_ipv4, tcp_flags, sequence, transport })
+        Some(Self { payload, has_options, is_ipv4, tcp_flags, sequence, transport, reserved: 0 })
     }
 
     /// How much of a TCP payload lies at or past `next`. The rest has been sent before.
@@ -63,7 +113,32 @@ impl Packet {
         if self.tcp_flags & SYN == 0 { self.payload.min(ahead.max(0) as u32) } else { self.payload }
     }
 
-    /// The far end, as it is on the wire.
+    #[inline(always)]
+    pub fn body(&self, context: &SkBuffContext) -> Span {
+        Span { at: context.len().wrapping_sub(self.payload), end: context.len() }
+    }
+
+    /// The part of a TCP payload from the sequence number `next` on, which moves past it. The SYN
+    /// sets it. `None` if bytes are missing before this packet, or if one of its own is urgent: the
+    /// receiver would take that out of the stream.
+    #[inline(always)]
+    pub fn unread(&self, context: &SkBuffContext, next: &mut u32) -> Option<Span> {
+        let is_syn = self.tcp_flags & SYN != 0;
+        let first = self.sequence.wrapping_add(is_syn.into());
+        if is_syn && *next == 0 {
+            *next = first;
+        }
+        let (read, body) = (next.wrapping_sub(first), self.body(context));
+        if self.payload != 0 && ((read as i32) < 0 || self.tcp_flags & URG != 0) {
+            return None;
+        }
+        let read = read.min(self.payload);
+        *next = next.wrapping_add(self.payload - read);
+        Some(Span { at: body.at + read, ..body })
+    }
+
+    /// Where a packet that goes this way is sent to, or one that comes this way is from, as it is
+    /// on the wire. So the opposite direction gives the run's own end.
     #[inline(always)]
     pub fn remote(
         &self,

@@ -1,106 +1,146 @@
-//! The one step that all network hooks share: find the rule, settle the cost, report.
+//! The steps that all network hooks share: find the rule, settle the cost, report.
 
-use firewall_common::event::{EgressEvent, Fault};
-use firewall_common::tables::Image;
-use firewall_common::verdict::{Mode, RuleVerdict};
+use firewall_common::event::{Deed, Fault};
 
-use super::{refuse, send};
-use crate::run::{Payment, Run};
+use firewall_common::protocol::greeting::Claim;
+use firewall_common::state::UNKNOWN_SKILL;
+use firewall_common::tables::{Builtin, Rule};
+use firewall_common::verdict::RuleVerdict;
 
-/// What is being judged.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub struct Usage {
-    /// Of payload.
-    pub bytes: u32,
-    /// How many connections or datagrams to pay for.
-    pub actions: u32,
-    /// Set if it is an event even when it passes.
-    pub is_action: u8,
-    /// Set if it has been logged that the rules object to this flow.
-    pub is_warned: u8,
-    /// Set if only a cap or the skill's mode can stop it.
-    pub is_vetted: u8,
-}
+use super::case::Case;
+use super::rules::{self, View, walk_own};
+use crate::bpf::{self, verified_once};
+use crate::maps::Tables;
+use crate::run::Run;
+use crate::{docket, report};
 
-impl Usage {
-    pub const ONE_ACTION: Self =
-        Self { bytes: 0, actions: 1, is_action: 1, is_warned: 0, is_vetted: 0 };
-}
-
-#[derive(Clone, Copy)]
-#[repr(transparent)]
-pub struct Outcome(u32);
-
-impl Outcome {
-    const STOPPED: Self = Self(0);
-
-    #[inline(always)]
-    fn new(passes: bool, is_free: bool, rules_object: bool) -> Self {
-        Self(u32::from(passes) | u32::from(is_free) << 1 | u32::from(rules_object) << 2)
-    }
-
-    #[inline(always)]
-    pub fn passes(self) -> bool {
-        self.0 & 1 != 0
-    }
-
-    /// Whether the further packets of a flow under this rule need no attention.
-    #[inline(always)]
-    pub fn is_free(self) -> bool {
-        self.0 & 2 != 0
-    }
-
-    /// Whether the rules stop it, so that it passes only in shadow mode.
-    #[inline(always)]
-    pub fn rules_object(self) -> bool {
-        self.0 & 4 != 0
-    }
-}
-
-/// Judges, charges and reports `usage` of the destination in `event`.
+/// Judges, charges and reports the use of the destination in `case`.
 #[inline(always)]
-pub fn judge(event: &mut EgressEvent, usage: Usage) -> Outcome {
-    // SAFETY: both point to live values.
-    Outcome(unsafe { judge_egress(event, &usage) })
+pub fn judge(case: &mut Case) -> bool {
+    judge_egress(case) != 0
 }
 
-/// Exported, which makes it a global function: the verifier walks it once, and not again for each
-/// path that leads here. Such a function takes pointers that may be null, and returns a number.
-#[unsafe(no_mangle)]
-#[inline(never)]
-unsafe extern "C" fn judge_egress(event: *mut EgressEvent, usage: *const Usage) -> u32 {
-    // SAFETY: each is null or valid.
-    match unsafe { (event.as_mut(), usage.as_ref()) } {
-        (Some(event), Some(usage)) => decide(event, usage).0,
-        _ => Outcome::STOPPED.0,
+verified_once! {
+    fn judge_egress(case: &mut Case) -> u32 {
+        decide::<false>(case).into()
+    }
+}
+
+verified_once! {
+    /// Judges what is sent to port 53, and gives 1 if it passes.
+    pub fn judge_question(case: &mut Case) -> u32 {
+        decide::<true>(case).into()
     }
 }
 
 #[inline(always)]
-fn decide(event: &mut EgressEvent, usage: &Usage) -> Outcome {
-    let Some(run) = Run::find(event.header.actor.cgroup) else {
-        refuse(None, event, Fault::UnknownRun);
-        return Outcome::STOPPED;
+fn decide<const IS_QUESTION: bool>(case: &mut Case) -> bool {
+    let rule_for = |case: &mut Case, run: &Run| {
+        case.view = View::of(run);
+        if IS_QUESTION { rule_for_question(case, run) } else { rule_for_use(case, run) }
     };
-    let Some(rule) = run.tables.egress_rule(run.binding, &event.to) else {
-        refuse(Some(&run), event, Fault::Internal);
-        return Outcome::STOPPED;
-    };
-    let asked = RuleVerdict::from_byte(rule.verdict);
-    if usage.is_vetted != 0 && asked.is_restrictive() {
-        return Outcome::new(run.mode() == Mode::Allow, false, false);
+    let cgroup = case.event.header.actor.cgroup;
+    if !Tables::live().is_some_and(|tables| docket::gather(case, tables, cgroup, rule_for)) {
+        return fail(case);
     }
+    if case.usage.paid_under != 0 && case.usage.paid_under != case.docket.tag {
+        (case.docket.actions, case.usage.is_action) = (1, 1);
+    }
+    let passes = docket::settle(&mut case.docket, &mut case.event.header) != 0;
+    let (usage, docket) = (&case.usage, &case.docket);
+    let is_news = if passes {
+        docket.rules_object & !usage.is_warned | usage.is_action & docket.is_logged != 0
+    } else {
+        usage.is_accepted & usage.is_warned == 0
+    };
+    if is_news {
+        case.send(docket.reported_as);
+    }
+    passes
+}
 
-    let actions = rule.per_action * u64::from(usage.actions);
-    let cost = rule.transfer_cost(usage.bytes).saturating_add(actions);
-    let passes = run.settle(rule, cost, Payment::Charge, &mut event.header);
-    // In shadow mode spend goes past a cap. That is no objection to the packets that close a flow.
-    let is_empty = usage.bytes | usage.actions == 0;
-    let rules_object = !asked.resolve(event.header.over_cap != 0 && !is_empty).passes();
-    let is_news = rules_object && usage.is_warned == 0;
-    if !passes || is_news || (usage.is_action != 0 && rule.unlogged == 0) {
-        send(Some(&run), event);
+#[inline(always)]
+fn fail(case: &mut Case) -> bool {
+    if case.event.deed == Deed::Listen as u8 {
+        // Anyone can knock, so it is told once.
+        case.docket.rules_object = 1;
+        (case.event.to, case.event.header.mid_flow) = (case.usage.exposed, 0);
+        case.name.set_len(0);
+        return case.usage.is_warned == 0 && case.refuse(Fault::Unlisted);
     }
-    Outcome::new(passes, rule.per_megabyte == 0 && asked != RuleVerdict::CapCost, rules_object)
+    let is_known = report::slot_of(case.event.header.actor.cgroup) != UNKNOWN_SKILL;
+    case.refuse(if is_known { Fault::Internal } else { Fault::UnknownRun })
+}
+
+#[inline(always)]
+fn rule_for_use(case: &mut Case, run: &Run) -> Option<u32> {
+    let (tables, binding) = (run.tables, run.binding);
+    if case.usage.is_accepted == 0 {
+        if case.event.to.is_dns() {
+            let is_resolver = rules::is_resolver(case) != 0;
+            case.rule =
+                binding.policy.builtin(if is_resolver { Builtin::Pass } else { Builtin::StrayDns });
+        } else if rules::locate(case) == 0 {
+            return None;
+        } else if binding.has_names() {
+            by_names(case, run)?;
+        } else {
+            case.rule = rules::first_rule(case);
+        }
+        let rule: &Rule = tables.record(bpf::load(&case.rule))?;
+        if case.usage.is_vetted == 0 || !RuleVerdict::from_byte(rule.verdict).is_restrictive() {
+            return Some(case.rule);
+        }
+        if rule.shadow != 0 {
+            return Some(binding.policy.builtin(Builtin::Pass));
+        }
+    }
+    // It arrives unasked.
+    if case.usage.exposed.port != 0 && rules::may_listen(case) == 0 {
+        case.event.deed = Deed::Listen as u8;
+        return None;
+    }
+    Some(binding.policy.builtin(Builtin::Pass))
+}
+
+/// The learned name gives the rule. What the greeting claims is then a second opinion, which can
+/// stop the flow but never admit it: the client chooses those bytes.
+#[inline(always)]
+fn by_names(case: &mut Case, run: &Run) -> Option<()> {
+    walk_own!(case, name);
+    case.rule = rules::first_rule(case);
+    case.names_matter |= rules::names_matter(case);
+    match Claim::from_byte(case.usage.claim) {
+        _ if is_restrictive(run, case.rule)? => return Some(()),
+        Claim::None => return Some(()),
+        Claim::Nameless => case.walk.facts = run.binding.names.unlisted,
+        Claim::Hidden => case.walk.facts = run.binding.names.hidden,
+        Claim::Name => _ = walk_own!(case, claimed),
+    }
+    let second = rules::first_rule(case);
+    if is_restrictive(run, second)? {
+        (case.rule, case.event.claim) = (second, case.usage.claim);
+    }
+    Some(())
+}
+
+#[inline(always)]
+pub fn is_restrictive(run: &Run, rule: u32) -> Option<bool> {
+    Some(RuleVerdict::from_byte(run.tables.record::<Rule>(rule)?.verdict).is_restrictive())
+}
+
+#[inline(always)]
+fn rule_for_question(case: &mut Case, run: &Run) -> Option<u32> {
+    let policy = &run.binding.policy;
+    if rules::is_resolver(case) == 0 {
+        return Some(policy.builtin(Builtin::StrayDns));
+    }
+    if case.event.deed != Deed::Lookup as u8 {
+        return Some(policy.builtin(Builtin::NotDns));
+    }
+    walk_own!(case, name);
+    Some(match rules::against_question(case) {
+        0 => policy.builtin(Builtin::Pass),
+        rule => rule,
+    })
 }

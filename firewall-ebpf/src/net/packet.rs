@@ -1,20 +1,21 @@
-//! Every packet of a run's sockets. Most pass on a remembered verdict; the rest are judged, metered
-//! or dropped here.
+//! Every packet of a run's sockets. Most pass on a remembered verdict; the rest are sorted here.
 
+use aya_ebpf::bindings::{BPF_TCP_LISTEN, bpf_sock};
 use aya_ebpf::helpers::generated as helper;
 use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
-use firewall_common::destination::Protocol;
-use firewall_common::event::{EgressEvent, Fault};
+use firewall_common::destination::{Destination, Protocol};
+use firewall_common::event::Fault;
+use firewall_common::protocol::DNS_PORT;
 use firewall_common::state::{Flow, FlowState};
-use firewall_common::verdict::{Mode, RuleVerdict, conclude};
 
+use super::case::Case;
 use super::header::{Direction, Packet};
-use super::judge::{Usage, judge};
-use super::{address, refuse};
+use super::judge::judge;
+use super::{address, datagram, dns, greeting, storage};
 use crate::bpf::load;
-use crate::report;
-use crate::run::{self, Run};
+use crate::maps::{FLOWS, LAUNCHES, NAMINGS};
+use crate::{report, run};
 
 #[cgroup_skb(egress)]
 pub fn egress(context: SkBuffContext) -> i32 {
@@ -26,15 +27,12 @@ pub fn ingress(context: SkBuffContext) -> i32 {
     super::result(filter(&context, Direction::In).unwrap_or(false))
 }
 
-/// What a packet is to the policy.
-#[derive(Clone, Copy, PartialEq)]
-enum Role {
-    /// Part of the socket's connection.
-    Connection,
-    /// A datagram that leaves with no verdict yet on where it goes.
-    Unvetted,
-    /// A datagram that `sendmsg` passed, or one that arrives outside a connection: only metered.
-    Vetted,
+/// A packet on its way.
+pub struct Passage<'a> {
+    pub context: &'a SkBuffContext,
+    pub socket: *mut bpf_sock,
+    pub direction: Direction,
+    pub epoch: u64,
 }
 
 #[inline(always)]
@@ -46,7 +44,7 @@ fn filter(context: &SkBuffContext, direction: Direction) -> Option<bool> {
         helper::bpf_sk_fullsock(socket).as_mut()?
     };
     let protocol = address::protocol(load(&socket.protocol));
-    let flow = super::flow_of(socket)?;
+    let flow = storage::create(&FLOWS, socket)?;
     let epoch = run::epoch();
     let is_free = flow.free_at_epoch == epoch && flow.roaming == 0;
     if is_free && direction == Direction::In {
@@ -57,10 +55,12 @@ fn filter(context: &SkBuffContext, direction: Direction) -> Option<bool> {
     if is_free && !is_rerouted {
         return Some(true);
     }
-
-    // The peer of a cut connection may be told that it is over, and nothing more.
+    // The peer of a forbidden connection may be told that it is over, and nothing more. That is
+    // judged all the same, as the only sign of an idle one that the agent has reset.
     let is_farewell = direction == Direction::Out && packet.is_bare_reset();
-    if flow.state == FlowState::Cut as u8 {
+    if flow.state == FlowState::Cut as u8
+        || is_farewell && LAUNCHES.get_ptr(flow.actor.cgroup).is_none() && flow.actor.cgroup != 0
+    {
         return Some(is_farewell);
     }
     if flow.actor.cgroup == 0 {
@@ -68,113 +68,139 @@ fn filter(context: &SkBuffContext, direction: Direction) -> Option<bool> {
         let ancestor = |depth| unsafe { helper::bpf_skb_ancestor_cgroup_id(skb, depth) };
         flow.actor.cgroup = run::find_cgroup(ancestor).unwrap_or(0);
     }
-    let mut event = super::new_event();
-    event.header.actor = flow.actor;
-    event.to = packet.remote(context, direction, protocol)?;
-    let Some(run) = Run::find(flow.actor.cgroup) else {
-        return Some(is_farewell || refuse(None, &mut event, Fault::UnknownRun));
-    };
-    if is_rerouted {
-        return Some(refuse(Some(&run), &mut event, Fault::PacketOptions));
-    }
-
-    let passes = if protocol == Protocol::Tcp && flow.state == FlowState::Unconnected as u8 {
-        if direction == Direction::Out && packet.opens_connection() {
-            return Some(refuse(Some(&run), &mut event, Fault::Internal));
-        }
-        accepted(&run, flow, &mut event, epoch)
-    } else {
-        // SAFETY: as above.
-        let (segments, tcp) =
-            unsafe { (load(&(*skb).gso_segs), helper::bpf_tcp_sock(socket).as_ref()) };
-        let bytes = match (tcp, direction) {
-            (Some(tcp), Direction::Out) => packet.payload_from(load(&tcp.snd_nxt)),
-            (Some(tcp), Direction::In) => packet.payload_from(load(&tcp.rcv_nxt)),
-            (None, _) => packet.payload,
-        };
-        carry(flow, &mut event, Transfer { direction, bytes, segments, epoch })
-    };
+    let passes = Case::with(
+        #[inline(always)]
+        |case| {
+            (case.packet, case.event.header.actor) = (packet, flow.actor);
+            sort(&Passage { context, socket, direction, epoch }, protocol, case, flow)
+                .unwrap_or(false)
+        },
+    );
     Some(passes || is_farewell)
 }
 
-/// A listener, or a connection that it accepted. Rules are about where a run goes, so only the
-/// skill's mode applies.
 #[inline(always)]
-fn accepted(run: &Run, flow: &mut Flow, event: &mut EgressEvent, epoch: u64) -> bool {
-    let mode = run.mode();
-    if mode == Mode::Allow {
-        flow.free_at_epoch = epoch;
-        flow.warned = 0;
-        return true;
+fn sort(
+    passage: &Passage<'_>,
+    protocol: Protocol,
+    case: &mut Case,
+    flow: &mut Flow,
+) -> Option<bool> {
+    let (context, direction) = (passage.context, passage.direction);
+    read_ends(context, direction, protocol, case).then_some(())?;
+    if direction == Direction::Out && case.packet.has_options {
+        return Some(case.refuse(Fault::PacketOptions));
     }
-    if flow.warned == 0 {
-        flow.warned = 1;
-        event.header.verdict = conclude(RuleVerdict::Allow, false, false, mode) as u8;
-        event.header.mode = mode as u8;
-        event.header.mid_flow = 1;
-        super::send(Some(run), event);
+    // On a resolver's address, it could answer its own questions.
+    if direction == Direction::Out && case.usage.exposed.is_dns() {
+        return Some(case.refuse(Fault::DnsServer));
     }
-    false
+    if case.usage.exposed.address.is_loopback() {
+        case.usage.exposed.port = 0;
+    }
+    let is_connected = load(&flow.state) != FlowState::Unconnected as u8;
+    Some(match load(&case.event.to.protocol) == Protocol::Tcp as u8 {
+        true if is_connected => connection(passage, case, flow)?,
+        true => accepted(passage, case, flow),
+        false => datagram(passage, case, flow),
+    })
 }
 
-struct Transfer {
+/// Apart, so that its stack is free again by the time of the verdict.
+#[inline(never)]
+fn read_ends(
+    context: &SkBuffContext,
     direction: Direction,
-    bytes: u32,
-    /// How many datagrams the packet will be split into.
-    segments: u32,
-    epoch: u64,
+    protocol: Protocol,
+    case: &mut Case,
+) -> bool {
+    let far = case.packet.remote(context, direction, protocol).map(|far| case.event.to = far);
+    let near = case
+        .packet
+        .remote(context, direction.opposite(), protocol)
+        .map(|near| case.usage.exposed = near);
+    far.and(near).is_some()
+}
+
+/// A listener, or a connection that it accepted. Rules are about where a run goes, so only the
+/// skill's mode and its `listen` apply.
+#[inline(always)]
+fn accepted(passage: &Passage<'_>, case: &mut Case, flow: &mut Flow) -> bool {
+    if passage.direction == Direction::Out && case.packet.opens_connection() {
+        return case.refuse(Fault::Internal);
+    }
+    (case.usage.is_accepted, case.usage.is_warned, case.event.header.mid_flow) =
+        (1, flow.warned, 1);
+    let passes = judge(case);
+    flow.warned = (!passes).into();
+    // A listener can be reached at several addresses.
+    // SAFETY: the hook holds the socket.
+    if passes && load(unsafe { &(*passage.socket).state }) != BPF_TCP_LISTEN {
+        flow.free_at_epoch = passage.epoch;
+    }
+    passes
 }
 
 #[inline(always)]
-fn carry(flow: &mut Flow, event: &mut EgressEvent, transfer: Transfer) -> bool {
-    let protocol = Protocol::from_byte(event.to.protocol);
-    let state = FlowState::from_byte(load(&flow.state));
-    let is_to_peer = flow.roaming == 0 || flow.peer.is(&event.to);
-    // An action is what is counted and paid for: a connection, or a datagram sent without one.
-    let (role, is_action) = match (state, transfer.direction) {
-        (FlowState::Open, _) if is_to_peer => (Role::Connection, false),
-        (_, Direction::In) => (Role::Vetted, false),
-        (FlowState::Unconnected, _) if protocol == Protocol::Udp => (Role::Vetted, false),
-        (FlowState::Unconnected, _) => (Role::Unvetted, true),
-        _ if is_to_peer => (Role::Connection, true),
-        _ => (Role::Unvetted, flow.unpaid != 0 || !flow.later_peer.is(&event.to)),
-    };
-    if role == Role::Connection {
-        event.to = flow.peer;
+fn connection(passage: &Passage<'_>, case: &mut Case, flow: &mut Flow) -> Option<bool> {
+    let (context, socket) = (passage.context, passage.socket);
+    let is_out = passage.direction == Direction::Out;
+    // SAFETY: the hook holds the socket.
+    let tcp = unsafe { helper::bpf_tcp_sock(socket).as_ref() }?;
+    let next = if is_out { load(&tcp.snd_nxt) } else { load(&tcp.rcv_nxt) };
+    (case.event.to, case.docket.bytes) = (flow.peer, case.packet.payload_from(next));
+    (case.usage.is_warned, case.event.header.mid_flow) = (flow.warned, 1);
+
+    // Read first, so that no arriving packet frees a flow on a verdict from before the greeting.
+    let mut is_settled = load(&flow.is_greeting) == 0;
+    if flow.is_named != 0 {
+        let naming = storage::get(&NAMINGS, socket)?;
+        if is_out && !is_settled {
+            greeting::read(context, case, naming);
+            is_settled = naming.greeting.is_over();
+        }
+        greeting::present(case, naming);
     }
-    if is_action {
-        event.header.actor = report::current_actor(flow.actor.cgroup);
-    }
-    let mut actions = u32::from(is_action);
-    let is_connected = role == Role::Connection || flow.later_peer.is(&event.to);
-    if !is_connected && transfer.direction == Direction::Out {
-        actions += transfer.segments.saturating_sub(1);
-    }
-    event.header.mid_flow = (role == Role::Connection && !is_action).into();
-    let usage = Usage {
-        bytes: transfer.bytes,
-        actions,
-        is_action: is_action.into(),
-        is_warned: flow.warned,
-        is_vetted: (role == Role::Vetted).into(),
-    };
-    let outcome = judge(event, usage);
-    if outcome.rules_object() {
+    let mut passes = judge(case);
+    if case.docket.rules_object != 0 {
         flow.warned = 1;
     }
-
-    match (role, outcome.passes()) {
-        (Role::Connection, true) => {
-            if is_action {
-                flow.state = FlowState::Open as u8;
-            }
-            if outcome.is_free() {
-                flow.free_at_epoch = transfer.epoch;
-            }
+    if passes && case.event.to.is_dns() {
+        if !is_out {
+            return Some(dns::hear(context, socket, case).unwrap_or(true));
         }
-        (Role::Connection, false) if protocol == Protocol::Tcp => flow.state = FlowState::Cut as u8,
-        (Role::Unvetted, true) if flow.later_peer.is(&event.to) => flow.unpaid = 0,
-        _ => {}
+        case.usage.is_warned = 0;
+        passes = dns::ask(context, socket, case);
+    } else if passes && is_settled {
+        flow.is_greeting = 0;
+        if case.docket.is_free != 0 {
+            flow.free_at_epoch = passage.epoch;
+        }
     }
-    outcome.passes()
+    if !passes {
+        flow.state = FlowState::Cut as u8;
+    }
+    Some(passes)
+}
+
+#[inline(always)]
+fn datagram(passage: &Passage<'_>, case: &mut Case, flow: &mut Flow) -> bool {
+    if passage.direction == Direction::In {
+        let is_answer =
+            case.event.to.is_dns() && dns::hear(passage.context, passage.socket, case).is_some();
+        return is_answer || datagram::carry(passage, case, flow);
+    }
+    // Where the program sent it, if that is certain. NAT may have changed the header.
+    if load(&flow.state) != FlowState::Unconnected as u8 {
+        if flow.roaming == 0 {
+            case.event.to = flow.peer;
+        }
+    } else if flow.has_asked != 0 && flow.has_strayed == 0 {
+        case.event.to = Destination::new(flow.resolver, DNS_PORT, Protocol::Udp);
+    }
+    if !case.event.to.is_dns() {
+        return datagram::carry(passage, case, flow);
+    }
+    report::name_current(&mut case.event.header.actor, flow.actor.cgroup);
+    dns::ask(passage.context, passage.socket, case)
 }

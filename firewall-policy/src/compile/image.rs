@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use bytemuck::{Pod, Zeroable};
+use firewall_common::lookup::Resolution;
 use firewall_common::state::SKILL_SLOTS;
 use firewall_common::tables::{PAGE_SIZE, Page, RuleSet};
 
@@ -20,8 +21,8 @@ pub struct Builder {
 impl Builder {
     pub fn new() -> Self {
         Self {
-            pages: vec![Page::zeroed(); SKILL_SLOTS],
-            len: SKILL_SLOTS * PAGE_SIZE,
+            pages: vec![Page::zeroed(); SKILL_SLOTS + 1],
+            len: Resolution::OFFSET as usize + size_of::<Resolution>(),
             sets: HashMap::new(),
             automata_bytes: 0,
         }
@@ -39,6 +40,11 @@ impl Builder {
         let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut self.pages);
         bytes[offset as usize..self.len].copy_from_slice(bytemuck::cast_slice(records));
         offset
+    }
+
+    pub fn set_resolution(&mut self, resolution: &Resolution) {
+        let page = bytemuck::bytes_of_mut(&mut self.pages[SKILL_SLOTS]);
+        page[..size_of::<Resolution>()].copy_from_slice(bytemuck::bytes_of(resolution));
     }
 
     pub fn intern(&mut self, set: RuleSet) -> u32 {

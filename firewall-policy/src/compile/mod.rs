@@ -2,16 +2,18 @@
 
 mod automata;
 mod image;
+mod names;
 mod ranges;
 
 use std::collections::HashMap;
 
 use bytemuck::Zeroable;
-use firewall_common::tables::{self, Binding, Page, RuleSet};
+use firewall_common::tables::{self, Binding, Builtin, Page, Ranges, RuleSet};
 use firewall_common::verdict::{Mode, Stage};
 
 use self::image::Builder;
 use crate::diagnostic::Diagnostic;
+use crate::host_name::{NameService, NameSet};
 use crate::model::{Config, Policy, Rule};
 use crate::names::SkillName;
 use crate::ruling::Ruling;
@@ -23,42 +25,60 @@ pub struct Tables {
 
 /// What is still needed of [`Tables`] once the kernel has the image.
 pub struct Directory {
-    /// By the index of the policy; `None` for a disabled one.
-    policies: Vec<Option<tables::Policy>>,
-    unpoliced: tables::Policy,
+    /// By the index of the policy, each with no rule bound yet; `None` for a disabled one.
+    policies: Vec<Option<Binding>>,
+    unpoliced: Binding,
+    /// For the skills that may listen beyond loopback.
+    listen: HashMap<SkillName, Ranges>,
     /// What each tag in an event stands for.
     pub legend: HashMap<u64, Ruling>,
 }
 
+/// In the order of their records.
+const BUILTINS: [Builtin; 3] = [Builtin::Pass, Builtin::StrayDns, Builtin::NotDns];
+
 impl Tables {
     pub(crate) fn compile(config: &Config) -> Result<Self, Diagnostic> {
-        let mut builder = Builder::new();
-        let mut legend = HashMap::new();
-        let gap = record(Ruling::unpoliced(), None, &mut legend);
-        let gap = tables::Rule { unlogged: (!config.observe_mode).into(), ..gap };
-        let unpoliced = lay_out(&mut builder, &[], &[gap])?;
-        let directory = Directory { policies: Vec::new(), unpoliced, legend };
+        let (mut builder, mut legend) = (Builder::new(), HashMap::new());
+        let resolution = names::resolution(&mut builder, config);
+        builder.set_resolution(&resolution);
+        let quiet = tables::Rule { unlogged: 1, ..record(Ruling::unpoliced(), None, &mut legend) };
+        let gap = tables::Rule { unlogged: (!config.observe_mode).into(), ..quiet };
+        let no_names = (&NameSet::default(), &NameService::default());
+        let unpoliced = lay_out(&mut builder, &[], no_names, &[gap, quiet, gap, gap])?;
+        let listeners = config.skills.iter().filter(|(_, skill)| !skill.listen.is_empty());
+        let listen = listeners
+            .map(|(name, it)| (name.clone(), ranges::of_ports(&mut builder, &it.listen)))
+            .collect();
+        let directory = Directory { policies: Vec::new(), unpoliced, listen, legend };
         let mut tables = Self { builder, directory };
         for policy in &config.policies {
             // A disabled policy is compiled too, so that enabling it brings no surprise.
-            let compiled = tables.add(policy)?;
+            let compiled = tables.add(policy, &config.name_service)?;
             tables.directory.policies.push(policy.enabled.then_some(compiled));
         }
         Ok(tables)
     }
 
-    fn add(&mut self, policy: &Policy) -> Result<tables::Policy, Diagnostic> {
-        let records: Vec<_> = (policy.rules.iter().map(Some).chain([None]))
-            .map(|rule| record(Ruling::of(policy, rule), rule, &mut self.directory.legend))
+    fn add(&mut self, policy: &Policy, service: &NameService) -> Result<Binding, Diagnostic> {
+        let legend = &mut self.directory.legend;
+        let mut records: Vec<_> = (policy.rules.iter().map(Some).chain([None]))
+            .map(|rule| record(Ruling::of(policy, rule), rule, legend))
             .collect();
-        let compiled = lay_out(&mut self.builder, &policy.rules, &records)?;
+        records.extend(BUILTINS.map(|rule| tables::Rule {
+            unlogged: (rule == Builtin::Pass).into(),
+            ..record(Ruling::builtin(Some(policy), rule), None, legend)
+        }));
+        let compiled =
+            lay_out(&mut self.builder, &policy.rules, (&policy.lookups, service), &records)?;
         self.builder.check_size(&policy.place)?;
         Ok(compiled)
     }
 
     /// Adds a policy that is not the file's, and binds all its rules.
     pub fn add_private(&mut self, policy: &Policy, mode: Mode) -> Result<Binding, Diagnostic> {
-        Ok(binding(self.add(policy)?, rule_set(&policy.rules, |_| true), mode))
+        let (rules, mode) = (rule_set(&policy.rules, |_| true), mode as u8);
+        Ok(Binding { rules, mode, ..self.add(policy, &NameService::default())? })
     }
 
     /// The image, with every skill slot still empty, and the means to fill them.
@@ -72,14 +92,15 @@ impl Directory {
     pub fn binding(&self, config: &Config, skill: &SkillName, mode: Mode) -> Binding {
         let own = config.policy_index(skill).and_then(|index| {
             let rules = rule_set(&config.policies[index].rules, |rule| rule.covers_skill(skill));
-            Some(binding((*self.policies.get(index)?)?, rules, mode))
+            Some(Binding { rules, ..(*self.policies.get(index)?)? })
         });
-        own.unwrap_or_else(|| binding(self.unpoliced, RuleSet::zeroed(), mode))
+        let binding = own.unwrap_or(self.unpoliced);
+        Binding {
+            mode: mode as u8,
+            listen: *self.listen.get(skill).unwrap_or(&binding.listen),
+            ..binding
+        }
     }
-}
-
-fn binding(policy: tables::Policy, rules: RuleSet, mode: Mode) -> Binding {
-    Binding { rules, policy, bound: 1, mode: mode as u8, ..Binding::zeroed() }
 }
 
 fn record(ruling: Ruling, rule: Option<&Rule>, legend: &mut HashMap<u64, Ruling>) -> tables::Rule {
@@ -96,16 +117,18 @@ fn record(ruling: Ruling, rule: Option<&Rule>, legend: &mut HashMap<u64, Ruling>
     record
 }
 
-/// `records` has one for each rule, then the default's.
+/// `records` has one for each rule, then the default's, then those of [`BUILTINS`].
 fn lay_out(
     builder: &mut Builder,
     rules: &[Rule],
+    (lookups, service): (&NameSet, &NameService),
     records: &[tables::Rule],
-) -> Result<tables::Policy, Diagnostic> {
+) -> Result<Binding, Diagnostic> {
     let first_record = builder.push(records);
-    Ok(tables::Policy {
-        addresses: ranges::compile(builder, rules, |rule| &rule.addresses)?,
-        services: ranges::compile(builder, rules, |rule| &rule.services)?,
+    let (services, keys, sets) = ranges::compile(builder, rules, |rule| &rule.services)?;
+    let policy = tables::Policy {
+        addresses: ranges::compile(builder, rules, |rule| &rule.addresses)?.0,
+        services,
         paths: automata::compile(builder, rules, automata::Text::Path)?,
         arguments: automata::compile(builder, rules, automata::Text::Arguments)?,
         exec_rules: builder.intern(rule_set(rules, |rule| rule.applies_to(Stage::Exec))),
@@ -114,6 +137,15 @@ fn lay_out(
         restrictive: builder.intern(rule_set(rules, |rule| rule.verdict.is_restrictive())),
         rules: first_record,
         fallback: first_record + (rules.len() * size_of::<tables::Rule>()) as u32,
+    };
+    let names =
+        names::compile(builder, rules, lookups, service, &ranges::usable_services(&keys, &sets))?;
+    Ok(Binding {
+        policy,
+        names,
+        listen: ranges::of_ports(builder, &[]),
+        bound: 1,
+        ..Binding::zeroed()
     })
 }
 

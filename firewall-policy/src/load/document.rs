@@ -2,11 +2,12 @@
 
 use std::collections::hash_map::{Entry, HashMap};
 use std::net::IpAddr;
+use std::time::Duration;
 
 use firewall_common::verdict::{Mode, RuleVerdict};
 
 use super::fields::{Result, Value, suggest};
-use super::{Host, rule};
+use super::{Host, rule, skill};
 use crate::diagnostic::{Diagnostic, Place};
 use crate::limits;
 use crate::model::{Config, Policy, Skill};
@@ -15,6 +16,7 @@ use crate::printable::quoted;
 
 /// The version of the file format.
 const VERSION: &str = "1";
+const DEFAULT_GRACE: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
 pub struct Merged {
@@ -24,7 +26,8 @@ pub struct Merged {
     defined: HashMap<String, Place>,
     /// The policies that skills name, which a later file may define.
     references: Vec<(SkillName, String, Place)>,
-    addresses: usize,
+    counts: rule::Counts,
+    grace: Option<Duration>,
 }
 
 impl Merged {
@@ -69,6 +72,7 @@ impl Merged {
             })?;
             self.config.skills.entry(skill.clone()).and_modify(|skill| skill.policy = Some(index));
         }
+        self.config.name_grace = self.grace.unwrap_or(DEFAULT_GRACE);
         Ok((self.config, self.warnings))
     }
 
@@ -87,7 +91,12 @@ impl Merged {
     }
 
     fn add_settings(&mut self, settings: Value<'_>) -> Result<()> {
-        let fields = settings.fields("`settings`", &["observe_mode", "resolvers"])?;
+        let fields =
+            settings.fields("`settings`", &["observe_mode", "resolvers", "name_grace_seconds"])?;
+        if let Some(value) = fields.get("name_grace_seconds") {
+            self.define("the setting `name_grace_seconds`".to_owned(), value)?;
+            self.grace = Some(value.parse(seconds)?);
+        }
         if let Some(value) = fields.get("observe_mode") {
             self.define("the setting `observe_mode`".to_owned(), value)?;
             self.config.observe_mode = value.boolean()?;
@@ -104,8 +113,16 @@ impl Merged {
 
     fn add_policy(&mut self, policy: Value<'_>, host: &dyn Host) -> Result<()> {
         let what = describe("policy", policy.peek("name"));
-        let keys =
-            ["name", "is_default", "enabled", "default_verdict", "shadow_mode", "rules", "notes"];
+        let keys = [
+            "name",
+            "is_default",
+            "enabled",
+            "default_verdict",
+            "shadow_mode",
+            "lookups",
+            "rules",
+            "notes",
+        ];
         let fields = policy.fields(what, &keys)?;
         let name = fields.require("name")?.parse(rule::identifier)?;
         self.define(describe("policy", Some(&name)), policy)?;
@@ -124,13 +141,14 @@ impl Merged {
         }
         let verdict =
             |it: Value<'_>| it.choice(&["allow", "audit", "deny"], RuleVerdict::from_name);
-        let mut reader = rule::Reader { host, addresses: &mut self.addresses };
+        let mut reader = rule::Reader { host, counts: &mut self.counts };
         self.config.policies.push(Policy {
             name,
             is_default,
             enabled: fields.read("enabled", Value::boolean)?.unwrap_or(true),
             default_verdict: fields.read("default_verdict", verdict)?.unwrap_or(RuleVerdict::Audit),
             shadow_mode: fields.read("shadow_mode", Value::boolean)?.unwrap_or(false),
+            lookups: fields.read("lookups", |list| reader.lookups(list))?.unwrap_or_default(),
             rules: fields.read("rules", |rules| reader.rules(rules))?.unwrap_or_default(),
             place: policy.place(),
         });
@@ -139,7 +157,9 @@ impl Merged {
 
     fn add_skill(&mut self, skill: Value<'_>) -> Result<()> {
         let what = describe("skill", skill.peek("name"));
-        let fields = skill.fields(what, &["name", "policy", "mode", "notes"])?;
+        let keys =
+            ["name", "policy", "mode", "filesystem", "unix_sockets", "env", "listen", "notes"];
+        let fields = skill.fields(what, &keys)?;
         let name: SkillName = fields.require("name")?.parse(str::parse)?;
         self.define(describe("skill", Some(name.as_str())), skill)?;
         check_count(skill, self.config.skills.len() + 1, limits::SKILLS, "skills")?;
@@ -147,13 +167,27 @@ impl Merged {
             self.references.push((name.clone(), policy.text()?.to_owned(), policy.place()));
         }
         let mode = fields.read("mode", |mode| mode.choice(Mode::NAMES, Mode::from_name))?;
-        let entry = Skill { policy: None, mode: mode.unwrap_or(Mode::Allow), place: skill.place() };
+        let entry = Skill {
+            policy: None,
+            mode: mode.unwrap_or(Mode::Allow),
+            confinement: skill::confinement(&fields)?,
+            listen: skill::listen(&fields)?,
+            place: skill.place(),
+        };
         self.config.skills.insert(name, entry);
         Ok(())
     }
 }
 
 const ROOT_KEYS: [&str; 4] = ["version", "settings", "policies", "skills"];
+
+fn seconds(text: &str) -> std::result::Result<Duration, String> {
+    let seconds =
+        text.parse().ok().filter(|&it| it <= limits::GRACE_SECONDS).map(Duration::from_secs);
+    seconds.ok_or_else(|| {
+        format!("{} is not a whole number from 0 to {}", quoted(text), limits::GRACE_SECONDS)
+    })
+}
 
 pub fn describe(kind: &str, name: Option<&str>) -> String {
     name.map_or_else(|| format!("a {kind}"), |name| format!("{kind} {}", quoted(name)))

@@ -9,8 +9,9 @@ use firewall_common::verdict::{RuleVerdict, Stage};
 use super::document::{check_count, describe};
 use super::fields::{Fields, Result, Value};
 use super::{Host, paths};
-use crate::address::{AddressSet, parse_network, parse_ports};
+use crate::address::{AddressSet, Target, parse_ports, parse_target};
 use crate::cents::Cents;
+use crate::host_name::{NamePattern, NameSet};
 use crate::limits;
 use crate::model::Rule;
 use crate::pattern::Pattern;
@@ -34,8 +35,14 @@ const MAX_PRIORITY: i32 = 1_000_000_000;
 
 pub struct Reader<'a> {
     pub host: &'a dyn Host,
-    /// How many addresses all policies have so far.
-    pub addresses: &'a mut usize,
+    pub counts: &'a mut Counts,
+}
+
+/// What all policies have so far.
+#[derive(Default)]
+pub struct Counts {
+    addresses: usize,
+    names: usize,
 }
 
 impl Reader<'_> {
@@ -78,6 +85,18 @@ impl Reader<'_> {
             let globs = value.each(|glob| glob.parse(skill_glob))?;
             Pattern::globs(globs).map_err(|fault| value.error(fault))
         };
+        let mut targets = |key| inner(&egress, key).map(|list| self.targets(list)).transpose();
+        let (to, names) =
+            targets("to")?.unwrap_or_else(|| (AddressSet::everything(), NameSet::default()));
+        let (except, except_names) = targets("except")?.unwrap_or_default();
+        // A rule that admits much of the internet admits any name; one that stops must stop it all.
+        let admits_any = to.whole_families().contains(&true);
+        let addresses = to.without(&except);
+        let is_wide = if verdict.is_restrictive() {
+            addresses.whole_families() == [true; 2]
+        } else {
+            admits_any
+        };
         Ok(Rule {
             id: fields
                 .read("id", |id| id.parse(identifier))?
@@ -91,28 +110,47 @@ impl Reader<'_> {
             place: rule.place(),
             skill: fields.read("skill_name_glob", skill)?,
             stage,
-            addresses: self.addresses(inner(&egress, "to"), inner(&egress, "except"))?,
+            addresses,
+            unexcepted: if names.is_empty() {
+                AddressSet::default()
+            } else {
+                AddressSet::everything().without(&except)
+            },
+            names,
+            except_names,
+            is_wide,
             services: services(inner(&egress, "protocols"), inner(&egress, "ports"))?,
             path: inner(&exec, "path").map(|list| paths::read(list, self.host)).transpose()?,
             arguments: inner(&exec, "args_regex").map(|it| it.parse(Pattern::regex)).transpose()?,
         })
     }
 
-    fn addresses(
-        &mut self,
-        to: Option<Value<'_>>,
-        except: Option<Value<'_>>,
-    ) -> Result<AddressSet> {
-        let mut read = |list: Value<'_>| {
-            *self.addresses += list.items().len();
-            check_count(list, *self.addresses, limits::ADDRESSES, "addresses")?;
-            Ok(AddressSet::of_networks(list.each(|item| item.parse(parse_network))?))
-        };
-        let to = to.map_or(Ok(AddressSet::everything()), &mut read)?;
-        Ok(match except {
-            Some(except) => to.without(&read(except)?),
-            None => to,
-        })
+    fn targets(&mut self, list: Value<'_>) -> Result<(AddressSet, NameSet)> {
+        let (mut networks, mut names) = (Vec::new(), Vec::new());
+        list.each(|item| {
+            match item.parse(parse_target)? {
+                Target::Network(network) => networks.push(network),
+                Target::Name(name) => names.push(name),
+            }
+            check_count(
+                list,
+                self.counts.addresses + networks.len(),
+                limits::ADDRESSES,
+                "addresses",
+            )?;
+            check_count(list, self.counts.names + names.len(), limits::NAMES, "names")
+        })?;
+        self.counts.addresses += networks.len();
+        self.counts.names += names.len();
+        Ok((AddressSet::of_networks(networks), names.into_iter().collect()))
+    }
+
+    pub fn lookups(&mut self, list: Value<'_>) -> Result<NameSet> {
+        self.counts.names += list.items().len();
+        check_count(list, self.counts.names, limits::NAMES, "names")?;
+        let pattern =
+            |text: &str| if text == "*" { Ok(NamePattern::ANY) } else { NamePattern::parse(text) };
+        list.items().map(|item| item.parse(pattern)).collect()
     }
 }
 

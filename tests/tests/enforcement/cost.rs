@@ -62,12 +62,12 @@ fn a_transfer_that_crosses_the_cap_is_cut() {
 fn every_passed_action_is_charged_exactly() {
     let lab = Lab::with(&policy(&[
         "egress: { protocols: tcp }, cost: { per_action_cents: 0.1, per_mb_cents: 10 }, verdict: allow",
-        "egress: { ports: 53 }, cost: { per_action_cents: 2 }, verdict: audit",
+        "egress: { ports: 52 }, cost: { per_action_cents: 2 }, verdict: audit",
         "egress: { ports: 54 }, cost: { per_action_cents: 1000 }, verdict: deny",
         "exec: { path: tool }, cost: { per_action_cents: 30 }, cap_cost_cents: 70, verdict: cap_cost",
     ]));
     let (server, sink, tool) =
-        (TcpServer::echo("127.0.0.1:80"), Sink::new("127.0.0.1:53"), lab.install_probe("tool"));
+        (TcpServer::echo("127.0.0.1:80"), Sink::new("127.0.0.1:52"), lab.install_probe("tool"));
     let mut probe = lab.probe_with(RUN);
     let connection = probe.perform(Step::Open(server.address));
     assert_eq!(lab.spend("r"), 0.1);

@@ -162,7 +162,7 @@ impl Generator {
     fn action(&mut self, lab: &Lab) -> (Step, Action) {
         let to = SocketAddr::new(self.pick(ADDRESSES).parse().unwrap(), self.pick(PORTS));
         let connect = |ip: IpAddr, protocol| {
-            Action::Connect(Destination::new(ip.into(), to.port(), protocol))
+            Action::Connect(Destination::new(ip.into(), to.port(), protocol).into())
         };
         let words: Vec<_> = (0..self.random.random_range(0..4)).map(|_| self.pick(WORDS)).collect();
         match self.random.random_range(0..12) {

@@ -36,11 +36,11 @@ fn only_an_allowed_connection_reaches_its_listener() {
 
 #[test]
 fn datagrams_are_judged_with_and_without_connect() {
-    let lab = Lab::with(&policy(&["egress: { ports: 53, protocols: udp }, verdict: allow"]));
+    let lab = Lab::with(&policy(&["egress: { ports: 52, protocols: udp }, verdict: allow"]));
     let mut probe = lab.probe();
     for host in ["127.0.0.1", "[::1]"] {
         let (allowed, denied) =
-            (Sink::new(&format!("{host}:53")), Sink::new(&format!("{host}:54")));
+            (Sink::new(&format!("{host}:52")), Sink::new(&format!("{host}:54")));
         for (sink, outcome, arrivals) in [(&allowed, DONE, 2), (&denied, EPERM, 0)] {
             assert_eq!(probe.attempt(Step::SendTo(sink.address)), outcome);
             let socket = probe.perform(Step::OpenUdp(sink.address));

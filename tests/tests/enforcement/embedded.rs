@@ -55,11 +55,11 @@ fn allow_flags_permit_only_their_destinations_and_leave_nothing_behind() {
 #[test]
 fn a_policy_file_is_enforced_and_cleaned_up_after_a_killed_wrapper() {
     let lab = Lab::default();
-    lab.write_policy(&policy(&["egress: { ports: 53 }, verdict: allow"]));
+    lab.write_policy(&policy(&["egress: { ports: 52 }, verdict: allow"]));
     let mut probe = lab.probe_with(&["--policy", &lab.path("policy.yaml")]);
     let root = root_of(&mut probe);
     probe.kill_wrapper();
-    assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:53"))), DONE);
+    assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:52"))), DONE);
     assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:54"))), EPERM);
     drop(probe);
     eventually("the cgroups are gone", || !root.exists());
@@ -71,7 +71,7 @@ fn a_policy_file_is_enforced_and_cleaned_up_after_a_killed_wrapper() {
 #[test]
 fn a_run_stays_governed_when_wrapper_and_embedded_agent_are_both_killed() {
     let lab = Lab::default();
-    let mut probe = lab.probe_with(&["--allow", "127.0.0.1:53"]);
+    let mut probe = lab.probe_with(&["--allow", "127.0.0.1:52"]);
     let (root, command, wrapper) = (root_of(&mut probe), probe.pid(), probe.wrapper.id());
     let children = fs::read_to_string(format!("/proc/{wrapper}/task/{wrapper}/children")).unwrap();
     let agent = children
@@ -86,7 +86,7 @@ fn a_run_stays_governed_when_wrapper_and_embedded_agent_are_both_killed() {
     // Another launch takes long enough for the kernel to drop a link that nothing holds.
     lab.cli(&["run", "--allow", "127.0.0.1", "--", "true"]).succeeded();
     assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:54"))), EPERM);
-    assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:53"))), DONE);
+    assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:52"))), DONE);
     drop(probe);
     eventually("the command has ended", || !is_alive(command));
     lab.cli(&["run", "--allow", "127.0.0.1", "--", "true"]).succeeded();
@@ -101,7 +101,7 @@ fn a_cgroup_namespace_hides_no_run() {
     let procs = fs::File::options().write(true).open(container.join("cgroup.procs")).unwrap();
     let hierarchy = CString::new(Lab::hierarchy().as_os_str().as_encoded_bytes()).unwrap();
     lab.write_policy(&policy(&[
-        "egress: { ports: 53 }, verdict: allow",
+        "egress: { ports: 52 }, verdict: allow",
         "exec: { args_regex: stop }, verdict: deny",
     ]));
     let mut command = lab.command(&["run", "--policy", "policy.yaml", "--", &lab.path("probe")]);
@@ -115,7 +115,7 @@ fn a_cgroup_namespace_hides_no_run() {
         })
     };
     let mut probe = Probe::start(&mut command);
-    assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:53"))), DONE);
+    assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:52"))), DONE);
     assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:54"))), EPERM);
     assert_eq!(probe.attempt(Step::exec(&lab.path("probe"), &["stop"])), crate::KILLED);
     drop(probe);

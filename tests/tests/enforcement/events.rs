@@ -24,7 +24,7 @@ fn an_event_has_the_documented_fields_and_no_secret() {
     let expected = json!({
         "time": null, "count": null, "stage": "egress", "verdict": "deny", "skill": "s", "run": "r",
         "session": "chat 1", "policy": "p", "rule": null, "reason": "no rule matched; the default is deny",
-        "pid": probe.pid(), "uid": NOBODY, "exe": lab.path("probe"), "open_flow": false,
+        "pid": probe.pid(), "uid": NOBODY, "exe": lab.path("probe"), "kind": "connect", "open_flow": false,
         "dest": { "ip": "127.0.0.1", "port": 443, "protocol": "tcp", "name": null },
     });
     assert_eq!(event, expected);
@@ -64,9 +64,9 @@ fn follow_shows_new_events_that_match() {
 
 #[test]
 fn a_process_in_a_nested_cgroup_is_attributed_and_one_in_no_run_is_denied() {
-    let lab = Lab::with(&policy(&["egress: { ports: 53 }, verdict: allow"]));
+    let lab = Lab::with(&policy(&["egress: { ports: 52 }, verdict: allow"]));
     let mut probe = lab.probe_with(crate::cost::RUN);
-    for (cgroup, port, run) in [("s/r/a/b", 54, json!("r")), ("s/stray", 53, Value::Null)] {
+    for (cgroup, port, run) in [("s/r/a/b", 54, json!("r")), ("s/stray", 52, Value::Null)] {
         let cgroup = lab.cgroup_root.join(cgroup);
         fs::create_dir_all(&cgroup).unwrap();
         fs::write(cgroup.join("cgroup.procs"), probe.pid().to_string()).unwrap();

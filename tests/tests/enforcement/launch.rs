@@ -75,13 +75,14 @@ fn a_command_cannot_leave_its_cgroup_or_command_the_agent() {
         ("0", format!("echo 0 > {}/cgroup.procs", elsewhere.display()), "Read-only"),
         ("0", format!("rm {}", lab.path("pins/v1/links/connect4")), "Read-only"),
         ("0", format!("{skillwall} skill mode s allow"), "inside a run"),
-        ("0", format!("{skillwall} run --skill s -- true"), "inside a run"),
+        ("0", format!("{skillwall} status"), "inside a run"),
+        ("65534", format!("{skillwall} reload"), "inside a run"),
     ] {
         let ran = lab.cli(&["run", "--skill", "s", "--user", user, "--", "sh", "-c", &script]);
         assert!(ran.code != 0 && ran.stderr.contains(message), "{script}: {ran:#?}");
     }
-    let nested = ["run", "--skill", "s", "--", &skillwall, "run", "--skill", "s", "--", "true"];
-    Ran::of(&mut lab.command_as(MEMBER, &nested)).failed(125, "inside a run");
+    let status = ["run", "--skill", "s", "--", &skillwall, "status"];
+    Ran::of(&mut lab.command_as(MEMBER, &status)).failed(1, "inside a run");
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! The promises of skillwall, each by its effect. They run on this kernel and in each guest of
-//! `cargo xtask vm`, so they use only the probe and what busybox has.
+//! `cargo xtask vm`, so they use only the probe, busybox, and the clients that `xtask` packs.
 
 mod agent;
+mod clients;
+mod confinement;
 mod cost;
 mod differential;
 mod egress;
@@ -9,22 +11,31 @@ mod embedded;
 mod events;
 mod exec;
 mod flows;
+mod greetings;
 mod launch;
+mod lookups;
 mod modes;
+mod nested;
 mod reload;
 mod sockets;
 mod survival;
+mod unix;
 
 use std::net::SocketAddr;
 
-use skillwall_lab::Lab;
 use skillwall_lab::step::{EPERM, Outcome, ended_by};
+use skillwall_lab::{Lab, policy};
 
 const NO_RULES: &[&str] = &[];
 const KILLED: Outcome = ended_by(libc::SIGKILL);
 
 fn at(address: &str) -> SocketAddr {
     address.parse().unwrap()
+}
+
+/// [`policy`], with these keys in the skill's entry.
+fn skill_with(keys: &str, rules: &[&str]) -> String {
+    policy(rules).replace("name: s", &format!("name: s, {keys}"))
 }
 
 /// What a program start comes to when its path alone denies it.

@@ -55,7 +55,7 @@ fn shadow_mode_logs_exactly_what_enforcement_denies() {
 fn with_no_policy_an_action_passes_and_only_observe_mode_logs_it() {
     let unpoliced = "version: 1\nskills: [{ name: s }]\n";
     let lab = Lab::with(unpoliced);
-    let (mut probe, sink) = (lab.probe(), Sink::new("127.0.0.1:53"));
+    let (mut probe, sink) = (lab.probe(), Sink::new("127.0.0.1:52"));
     probe.perform(Step::SendTo(sink.address));
     assert_eq!(count_events(&lab, &[]), 0);
 

@@ -9,9 +9,9 @@ use crate::at;
 #[test]
 fn sighup_changes_a_verdict_and_a_bad_file_changes_none() {
     let lab = Lab::with(&policy(crate::NO_RULES));
-    let (mut probe, send) = (lab.probe(), Step::SendTo(at("127.0.0.1:53")));
+    let (mut probe, send) = (lab.probe(), Step::SendTo(at("127.0.0.1:52")));
     assert_eq!(probe.attempt(send.clone()), EPERM);
-    lab.write_policy(&policy(&["egress: { ports: 53 }, verdict: allow"]));
+    lab.write_policy(&policy(&["egress: { ports: 52 }, verdict: allow"]));
     lab.signal_agent(Signal::HUP);
     eventually("the reload is counted", || {
         lab.metric("policy_reloads_total{result=\"ok\"}") == 1.0

@@ -95,7 +95,7 @@ fn sockets_that_no_rule_could_govern_are_refused() {
 #[test]
 fn a_packet_with_ip_options_is_dropped() {
     let lab = Lab::with(&policy(ALLOW_ALL));
-    let (mut probe, sink) = (lab.probe(), Sink::new("127.0.0.1:53"));
+    let (mut probe, sink) = (lab.probe(), Sink::new("127.0.0.1:52"));
     assert_eq!(probe.attempt(Step::SendWithOption(sink.address)), EPERM);
     assert_eq!(probe.attempt(Step::SendTo(sink.address)), DONE);
     assert_eq!(sink.take(), 1);

@@ -107,7 +107,7 @@ fn detach_ends_enforcement_and_spend_outlasts_it() {
 
 #[test]
 fn an_agent_that_cannot_start_leaves_enforcement_as_it_was() {
-    let mut lab = Lab::with(&policy(&["egress: { ports: 53 }, verdict: allow"]));
+    let mut lab = Lab::with(&policy(&["egress: { ports: 52 }, verdict: allow"]));
     let mut probe = lab.probe();
     lab.stop_agent(Signal::KILL);
     fs::create_dir(lab.path("pins/v2")).unwrap();
@@ -115,19 +115,19 @@ fn an_agent_that_cannot_start_leaves_enforcement_as_it_was() {
     fs::remove_dir(lab.path("pins/v2")).unwrap();
     lab.write_policy("");
     Ran::of(&mut lab.agent_command(&[])).failed(1, "the file is empty");
-    assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:53"))), DONE);
+    assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:52"))), DONE);
     assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:54"))), EPERM);
 }
 
 #[test]
 fn a_full_event_buffer_loses_events_and_no_verdict() {
     const TRIES: u64 = 60_000;
-    let lab = Lab::with(&policy(&["egress: { ports: 53 }, verdict: allow"]));
+    let lab = Lab::with(&policy(&["egress: { ports: 52 }, verdict: allow"]));
     let mut probe = lab.probe();
     let socket = probe.perform(Step::OpenUdp(at("127.0.0.1:54")));
     lab.signal_agent(Signal::STOP);
     let passed = probe.perform(Step::Repeat(TRIES, Step::Send(socket, 1).into()));
-    let allowed = probe.attempt(Step::SendTo(at("127.0.0.1:53")));
+    let allowed = probe.attempt(Step::SendTo(at("127.0.0.1:52")));
     lab.signal_agent(Signal::CONT);
     assert_eq!((passed, allowed, lab.decisions("egress", "deny")), (0, DONE, TRIES));
     let (stored, lost) =

@@ -2,6 +2,7 @@
 //! anything else it exits at once, which makes it a program for other steps to start.
 
 mod exec;
+mod host;
 mod net;
 mod storm;
 
@@ -41,7 +42,7 @@ fn perform(step: &Step, sockets: &mut net::Sockets) -> Outcome {
                 _ => Ok(0),
             }
         }
-        other => sockets.perform(other),
+        other => host::perform(other).unwrap_or_else(|| sockets.perform(other)),
     };
     result.map_err(|error| error.raw_os_error().unwrap_or(libc::ENOTCONN))
 }

@@ -2,13 +2,13 @@
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use rustix::net::sockopt::{self, Timeout};
 use rustix::net::{self, AddressFamily, Protocol, SendFlags, SocketFlags, SocketType, ipproto};
-use skillwall_lab::DEADLINE;
-use skillwall_lab::step::Step;
+use skillwall_lab::step::{Step, Transport};
+use skillwall_lab::{DEADLINE, dns};
 
 #[derive(Default)]
 pub struct Sockets(Vec<File>);
@@ -32,6 +32,7 @@ impl Sockets {
     fn keep(&mut self, socket: OwnedFd) -> io::Result<u64> {
         sockopt::set_socket_timeout(&socket, Timeout::Recv, Some(DEADLINE))?;
         sockopt::set_socket_timeout(&socket, Timeout::Send, Some(DEADLINE))?;
+        let _ = sockopt::set_tcp_nodelay(&socket, true);
         self.0.push(socket.into());
         Ok(self.0.len() as u64 - 1)
     }
@@ -70,6 +71,10 @@ impl Sockets {
             }
             Step::Open(to) => self.keep(connect(to, SocketType::STREAM)?),
             Step::OpenUdp(to) => self.keep(connect(to, SocketType::DGRAM)?),
+            Step::Bind(at) => self.keep(UdpSocket::bind(at)?.into()),
+            Step::ReceiveDatagram(handle) => {
+                kept(handle).read(&mut [0; 2048]).map(|len| len as u64)
+            }
             Step::Listen(at) => self.keep(TcpListener::bind(at)?.into()),
             Step::Accept(handle) => self.keep(net::accept(kept(handle))?),
             Step::Reconnect(handle, to) => Ok(net::connect(kept(handle), &to).map(|()| 0)?),
@@ -77,12 +82,41 @@ impl Sockets {
             Step::Send(handle, bytes) => {
                 kept(handle).write_all(&vec![b'x'; bytes as usize]).map(|()| 0)
             }
+            Step::Write(handle, ref bytes) => kept(handle).write_all(bytes).map(|()| 0),
+            Step::Splice(handle, ref bytes) => {
+                let mut file = File::from(rustix::fs::memfd_create(
+                    "greeting",
+                    rustix::fs::MemfdFlags::CLOEXEC,
+                )?);
+                file.write_all(bytes)?;
+                Ok(rustix::fs::sendfile(kept(handle), file, Some(&mut 0), bytes.len())
+                    .map(|_| 0)?)
+            }
+            Step::Ask(to, transport, ref message) => ask(to, transport, message),
             Step::Receive(handle, bytes) => {
                 kept(handle).read_exact(&mut vec![0; bytes as usize]).map(|()| 0)
             }
             _ => Err(io::Error::from_raw_os_error(libc::EINVAL)),
         }
     }
+}
+
+fn ask(to: SocketAddr, transport: Transport, message: &[u8]) -> io::Result<u64> {
+    let mut socket = File::from(match transport {
+        Transport::Connected => connect(to, SocketType::DGRAM)?,
+        Transport::Unconnected => socket(to, SocketType::DGRAM, None)?,
+        Transport::Tcp => connect(to, SocketType::STREAM)?,
+    });
+    sockopt::set_socket_timeout(&socket, Timeout::Recv, Some(DEADLINE))?;
+    match transport {
+        Transport::Connected => net::send(&socket, message, SendFlags::empty())?,
+        Transport::Unconnected => net::sendto(&socket, message, SendFlags::empty(), &to)?,
+        Transport::Tcp => {
+            socket.write_all(&dns::framed(message))?;
+            return dns::read_framed(&mut socket).map(|reply| reply.len() as u64);
+        }
+    };
+    socket.read(&mut vec![0; 1 << 16]).map(|len| len as u64)
 }
 
 fn upload(to: SocketAddr, megabytes: u64) -> io::Result<u64> {

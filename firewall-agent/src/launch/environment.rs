@@ -1,0 +1,47 @@
+//! The variables of a run: the caller's, without the credentials that its skill does not list.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use firewall_policy::{RunId, is_credential};
+
+use super::files::Files;
+use super::privileges::Identity;
+use crate::output;
+use crate::service::Terms;
+
+pub const RUN_ID: &str = "SKILLWALL_RUN_ID";
+
+/// `None` removes a variable.
+pub type Changes = Vec<(OsString, Option<OsString>)>;
+
+/// Names on stderr what it removes.
+pub fn changes(run: &RunId, terms: &Terms, identity: &Identity, files: &Files) -> Changes {
+    let is_withheld = |(name, value): &(OsString, OsString)| {
+        let name = name.to_string_lossy();
+        is_credential(&name, &value.to_string_lossy())
+            && !terms.confinement.env.iter().any(|listed| *listed == name)
+    };
+    let mut removed: Vec<OsString> =
+        std::env::vars_os().filter(is_withheld).map(|(name, _)| name).collect();
+    removed.sort();
+    removed.dedup();
+    if !removed.is_empty() {
+        let names = removed.join(", ".as_ref());
+        output::note(&format!(
+            "removed from the environment: {}; to pass one on, use --env or the skill's `env`",
+            names.to_string_lossy()
+        ));
+    }
+    // Programs then fall back to /tmp.
+    let is_closed =
+        |path: OsString| !Path::new(&path).canonicalize().is_ok_and(|it| files.is_writable(&it));
+    removed.extend(std::env::var_os("TMPDIR").is_some_and(is_closed).then(|| "TMPDIR".into()));
+
+    let own = [(RUN_ID, run.as_str().as_ref()), ("SKILLWALL_SOCKET", terms.control.as_ref())];
+    let set = own
+        .into_iter()
+        .chain(identity.environment())
+        .map(|(name, value)| (name.into(), Some(value.into())));
+    removed.into_iter().map(|name| (name, None)).chain(set).collect()
+}

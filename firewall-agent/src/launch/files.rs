@@ -1,0 +1,243 @@
+//! The Landlock domain of a run: the files that it may use. Being in a domain also keeps it from
+//! tracing any process outside, and on later kernels from signalling one.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use firewall_policy::Confinement;
+use landlock::{
+    ABI, Access, AccessFs, BitFlags, CompatLevel, Compatible, PathBeneath, Ruleset, RulesetAttr,
+    RulesetCreated, RulesetCreatedAttr, Scope,
+};
+use rustix::fs::{self, CWD, FileType, Mode, OFlags, ResolveFlags};
+
+use super::privileges::Identity;
+use super::workplace;
+use crate::programs;
+use crate::route::Route;
+
+const READABLE: [&str; 15] = [
+    "/bin",
+    "/etc",
+    "/lib",
+    "/lib32",
+    "/lib64",
+    "/libx32",
+    "/nix",
+    "/opt",
+    "/proc",
+    "/sbin",
+    "/snap",
+    "/sys",
+    "/usr",
+    // They can be links into /run.
+    "/etc/hosts",
+    "/etc/resolv.conf",
+];
+/// Not /dev/pts, where a run could read what its user types into other terminals.
+const WRITABLE: [&str; 8] = [
+    "/tmp",
+    "/dev/shm",
+    "/dev/full",
+    "/dev/null",
+    "/dev/random",
+    "/dev/tty",
+    "/dev/urandom",
+    "/dev/zero",
+];
+
+/// What this kernel's Landlock can do.
+#[derive(Clone, Copy)]
+pub struct Landlock(ABI);
+
+impl Landlock {
+    pub const FIX: &str =
+        "boot a kernel with CONFIG_SECURITY_LANDLOCK=y and `landlock` in its lsm= list";
+
+    /// The crate hides the version, as it favours doing less in silence.
+    pub fn of_this_kernel() -> Option<Self> {
+        const ASK_VERSION: u32 = 1;
+        const NEWEST_KNOWN: i64 = 6;
+        // SAFETY: with this flag the call reads no memory.
+        let version = unsafe {
+            libc::syscall(libc::SYS_landlock_create_ruleset, 0_usize, 0_usize, ASK_VERSION)
+        };
+        (version >= 2).then(|| Self(ABI::from(version.min(NEWEST_KNOWN) as i32)))
+    }
+
+    pub fn guards_truncation(self) -> bool {
+        self.0 >= ABI::V3
+    }
+
+    /// Of signals, and of abstract sockets.
+    pub fn has_scopes(self) -> bool {
+        self.0 >= ABI::V6
+    }
+}
+
+pub struct Files {
+    ruleset: RulesetCreated,
+    abi: ABI,
+    writable: Vec<PathBuf>,
+    /// The working directory, if the run may not use it.
+    pub closed_directory: Option<PathBuf>,
+}
+
+impl Files {
+    pub fn new(
+        landlock: Landlock,
+        scopes_sockets: bool,
+        listed: &Confinement,
+        identity: &Identity,
+        program: &OsStr,
+    ) -> Result<Self> {
+        let abi = landlock.0;
+        let mut ruleset = Ruleset::default()
+            .set_compatibility(CompatLevel::HardRequirement)
+            .handle_access(AccessFs::from_all(abi))?;
+        if landlock.has_scopes() {
+            ruleset = ruleset.scope(if scopes_sockets {
+                Scope::from_all(abi)
+            } else {
+                Scope::Signal.into()
+            })?;
+        }
+        let mut files =
+            Self { ruleset: ruleset.create()?, abi, writable: Vec::new(), closed_directory: None };
+        let (read, write) = (AccessFs::from_read(abi), AccessFs::from_all(abi));
+        for (path, access) in
+            READABLE.map(|it| (it, read)).into_iter().chain(WRITABLE.map(|it| (it, write)))
+        {
+            files.allow_if_there(path.as_ref(), access)?;
+        }
+        if let Ok(directory) = std::env::current_dir() {
+            if workplace::is_fit(&directory, identity) {
+                files.allow_if_there(&directory, write)?;
+            } else {
+                files.closed_directory = Some(directory);
+            }
+        }
+        files.allow_listed(listed, identity)?;
+        files.allow_programs(program)?;
+        files.allow_stdio();
+        Ok(files)
+    }
+
+    pub fn is_writable(&self, path: &Path) -> bool {
+        self.writable.iter().any(|tree| path.starts_with(tree))
+    }
+
+    /// In the child, which must have `no_new_privs`.
+    pub fn enter(&self) -> Result<()> {
+        Ok(self.ruleset.try_clone()?.restrict_self().map(drop)?)
+    }
+
+    fn allow(&mut self, file: BorrowedFd<'_>, mut access: BitFlags<AccessFs>) -> Result<()> {
+        if FileType::from_raw_mode(fs::fstat(file)?.st_mode) != FileType::Directory {
+            access &= AccessFs::from_file(self.abi);
+        }
+        (&mut self.ruleset).add_rule(PathBeneath::new(file, access))?;
+        Ok(())
+    }
+
+    fn allow_if_there(&mut self, path: &Path, access: BitFlags<AccessFs>) -> Result<()> {
+        let Ok(file) = fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()) else {
+            return Ok(());
+        };
+        if access.contains(AccessFs::MakeSym) {
+            self.writable.push(path.to_owned());
+        }
+        self.allow(file.as_fd(), access)
+            .with_context(|| format!("cannot open {} to the run", path.display()))
+    }
+
+    fn allow_listed(&mut self, listed: &Confinement, identity: &Identity) -> Result<()> {
+        let mut routes = Vec::new();
+        for (entry, is_writable) in
+            listed.write.iter().map(|it| (it, true)).chain(listed.read.iter().map(|it| (it, false)))
+        {
+            let path = match entry
+                .strip_prefix('~')
+                .filter(|rest| rest.is_empty() || rest.starts_with('/'))
+            {
+                Some(rest) => identity
+                    .home()
+                    .with_context(|| format!("{identity} has no home, for {entry}"))?
+                    .join(rest.trim_start_matches('/')),
+                None => entry.into(),
+            };
+            let route =
+                Route::of(&path).with_context(|| format!("{entry} is a loop of symlinks"))?;
+            self.writable.extend(is_writable.then(|| route.real.clone()));
+            routes.push((entry, is_writable, route));
+        }
+        for (entry, is_writable, route) in routes {
+            // An earlier run could have pointed it at anything.
+            let planted = route.links().find(|link| {
+                self.is_writable(&link.path) && link.is_replaceable_by(identity.uid())
+            });
+            ensure!(
+                planted.is_none(),
+                "{entry} leads through a symlink that a run can change; list {} if that is what you mean",
+                route.real.display()
+            );
+            let access = if is_writable {
+                AccessFs::from_all(self.abi)
+            } else {
+                AccessFs::from_read(self.abi)
+            };
+            let file = fs::openat2(
+                CWD,
+                &route.real,
+                OFlags::PATH | OFlags::CLOEXEC,
+                Mode::empty(),
+                ResolveFlags::NO_SYMLINKS,
+            );
+            // A run on an early kernel has no `openat2`. What it opens, it has the rights to.
+            let file = file.or_else(|error| match error {
+                rustix::io::Errno::NOSYS => {
+                    fs::open(&route.real, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
+                }
+                _ => Err(error),
+            });
+            (file.map_err(Into::into).and_then(|file| self.allow(file.as_fd(), access)))
+                .with_context(|| format!("cannot open {entry} to the run"))?;
+        }
+        Ok(())
+    }
+
+    /// The command itself, wherever it is, and skillwall, for a nested run.
+    fn allow_programs(&mut self, program: &OsStr) -> Result<()> {
+        let is_path = program.as_encoded_bytes().contains(&b'/');
+        let candidates = if is_path { vec![program.into()] } else { programs::all_named(program) };
+        let is_program = |path: &PathBuf| {
+            path.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0)
+        };
+        let mut programs = candidates.into_iter().chain(std::env::current_exe()).filter(is_program);
+        programs.try_for_each(|path| self.allow_if_there(&path, AccessFs::from_read(self.abi)))
+    }
+
+    /// So that /dev/stdout and its like can be opened. A pipe needs no rule, and takes none.
+    fn allow_stdio(&mut self) {
+        for file in [io::stdin().as_fd(), io::stdout().as_fd(), io::stderr().as_fd()] {
+            let kind = fs::fstat(file).map(|it| FileType::from_raw_mode(it.st_mode));
+            let access = match fs::fcntl_getfl(file).map(|flags| flags & OFlags::RWMODE) {
+                _ if !matches!(
+                    kind,
+                    Ok(FileType::RegularFile | FileType::CharacterDevice | FileType::Fifo)
+                ) =>
+                {
+                    continue;
+                }
+                Ok(OFlags::RDWR) => AccessFs::from_all(self.abi),
+                Ok(OFlags::WRONLY) => AccessFs::from_write(self.abi),
+                _ => AccessFs::ReadFile.into(),
+            };
+            let _ = self.allow(file, access);
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Launches from inside a run. The kernel holds each to every skill around it; the limits here keep
+//! its caller, whom nobody trusts, away from other runs.
+
+use anyhow::{Context, Result, ensure};
+use firewall_common::state::MAX_DEPTH;
+use firewall_policy::RunId;
+use procfs::process::Process;
+
+use super::Service;
+use super::ledger::{Launch, Ledger};
+use crate::kernel::Whereabouts;
+use crate::store;
+
+/// Live launches inside one that is not nested.
+const MAX_NESTED: usize = 64;
+
+impl Ledger {
+    /// The launch `outer`, if it may start one for the run `id`.
+    pub fn check_nesting(
+        &self,
+        outer: u64,
+        id: &RunId,
+        stored: Option<&store::Run>,
+    ) -> Result<&Launch> {
+        let chain: Vec<_> = self.chain(outer).collect();
+        let (_, launch) =
+            chain.first().filter(|it| it.1.cgroup.is_some()).context("the caller's run is over")?;
+        ensure!(chain.len() < MAX_DEPTH, "runs can be nested only {MAX_DEPTH} deep");
+        let outermost = chain.last().map_or(outer, |it| it.0);
+        ensure!(
+            self.nested_in(outermost).len() < MAX_NESTED,
+            "a run can have only {MAX_NESTED} nested launches at once"
+        );
+        let known = self.runs.get(id).map(|run| &run.record).or(stored);
+        ensure!(
+            *id == launch.run || known.is_none_or(|run| run.parent.as_ref() == Some(&launch.run)),
+            "the run id \"{id}\" is another's; a nested launch takes a new one, or that of its own run"
+        );
+        Ok(launch)
+    }
+
+    /// The live launches inside a launch, the innermost first.
+    pub fn nested_in(&self, outer: u64) -> Vec<u64> {
+        let depth = |&id: &u64| Some((self.chain(id).skip(1).position(|it| it.0 == outer)?, id));
+        let mut inside: Vec<_> = self.nested.iter().filter_map(depth).collect();
+        inside.sort_unstable();
+        inside.into_iter().rev().map(|(_, id)| id).collect()
+    }
+}
+
+impl Service {
+    pub fn whereabouts(&self, process: &Process) -> Result<Whereabouts> {
+        self.kernel.root.whereabouts(process)
+    }
+
+    /// Whether `pid` is the wrapper of a launch, or of the outermost one around it.
+    pub fn is_wrapper_of(&self, launch: u64, pid: i32) -> bool {
+        let leader = self.state().ledger.chain(launch).last().and_then(|(_, launch)| launch.leader);
+        leader.is_some_and(|leader| leader.is_child_of(pid))
+    }
+}

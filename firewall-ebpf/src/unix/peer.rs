@@ -1,0 +1,39 @@
+//! The LSM hooks, which see the very socket that was found. It is known by the cgroup that made it
+//! and the address that it was bound to, and a link or a rename changes neither.
+
+use aya_ebpf::macros::lsm;
+use aya_ebpf::programs::LsmContext;
+
+use crate::bpf::{self, offset, peek};
+use crate::net::case::Case;
+use crate::run;
+
+const EPERM: i32 = 1;
+
+#[lsm(hook = "unix_stream_connect")]
+pub fn unix_connect(context: LsmContext) -> i32 {
+    verdict(|| bpf::address_of::<u8>(context.arg(1)))
+}
+
+#[lsm(hook = "unix_may_send")]
+pub fn unix_send(context: LsmContext) -> i32 {
+    verdict(|| peek(bpf::address_of::<u8>(context.arg(1)) + offset!(socket_inner)))
+}
+
+#[inline(always)]
+fn verdict(peer: impl FnOnce() -> u64) -> i32 {
+    let Some(cgroup) = run::current_cgroup() else { return 0 };
+    let peer = peer();
+    let node: u64 = peek(peek::<u64>(peer + offset!(socket_cgroup)) + offset!(cgroup_node));
+    let passes = cgroup != 0 && peek::<u64>(node + offset!(node_id)) == cgroup
+        || Case::of_syscall(
+            #[inline(always)]
+            |case| {
+                let bound: u64 = peek(peer + offset!(unix_address));
+                let len: u32 = peek(bound + offset!(unix_address_len));
+                super::is_granted(case, bound + offset!(unix_address_name), len.into())
+            },
+        );
+    // In a form from which the verifier sees that it is 0 or an errno.
+    if bpf::opaque(passes.into()) != 0 { 0 } else { -EPERM }
+}
