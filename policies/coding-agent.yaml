@@ -1,6 +1,6 @@
 # For an agent that edits, builds and tests code. It runs what it compiles, so programs are under a
-# deny list, which catches accidents and not an attacker. The network rules hold against both,
-# but port 53 is open to any address until you narrow `name-servers`.
+# deny list, which catches accidents and not an attacker. The network rules hold against both.
+# To hold it to your registries and remotes, put their names in `registries-and-remotes`.
 version: 1
 
 policies:
@@ -54,12 +54,6 @@ policies:
         egress: { to: [127.0.0.0/8, "::1"] }
         verdict: allow
 
-      # Narrow this to the name server in /etc/resolv.conf.
-      - id: name-servers
-        priority: 50
-        egress: { ports: [53] }
-        verdict: audit
-
       - id: no-private-networks
         priority: 60
         label: private networks are closed
@@ -77,3 +71,6 @@ policies:
 
 skills:
   - name: coding-agent
+    # It has its working directory. List its toolchains, its caches and its key, such as:
+    # filesystem: { read: [~/.rustup, ~/.gitconfig], write: [~/.cargo/registry] }
+    # env: [MODEL_API_KEY]

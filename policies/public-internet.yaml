@@ -1,4 +1,5 @@
 # Any program, and any address on the public internet; nothing on this host or its networks.
+# The resolver in /etc/resolv.conf needs no rule, wherever it is.
 version: 1
 
 policies:
@@ -6,12 +7,6 @@ policies:
     is_default: true
     default_verdict: deny
     rules:
-      # If the name server in /etc/resolv.conf has a private address, look-ups need this rule.
-      # - id: name-server
-      #   priority: 1
-      #   egress: { to: [127.0.0.53], ports: [53] }
-      #   verdict: allow
-
       - id: no-private-ranges
         priority: 10
         label: private, link-local and loopback addresses are closed

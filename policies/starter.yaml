@@ -1,7 +1,7 @@
 # A policy to copy and edit. docs/policy.md explains every key.
 #
 #   skillwall check policies/starter.yaml
-#   skillwall test --policy policies/starter.yaml --skill example --connect 192.0.2.10:443
+#   skillwall test --policy policies/starter.yaml --skill example --connect api.example.com:443
 #   sudo skillwall run --policy policies/starter.yaml --skill example -- COMMAND
 version: 1
 
@@ -25,21 +25,24 @@ policies:
         exec: { path: ["/usr/**", "/bin/**"] }
         verdict: allow
 
-      # 192.0.2.0/24 is reserved for examples. Put your API's addresses here.
+      # Names, addresses and CIDR blocks. A skill can look up only the names that a rule could pass.
       - id: example-api
         priority: 30
         skill_name_glob: "example*"
-        egress: { to: [192.0.2.0/24], except: [192.0.2.7], ports: [443], protocols: [tcp] }
+        egress:
+          to: [api.example.com, "*.cdn.example.com", 192.0.2.0/24]
+          except: [192.0.2.7]
+          ports: [443]
+          protocols: [tcp]
         cost: { per_action_cents: 0.5, per_mb_cents: 2 }
         cap_cost_cents: 50 # for each run
         verdict: cap_cost
 
-      # To look up names, a skill must reach the name server in /etc/resolv.conf.
-      # It can then send data out in its questions.
-      # - id: name-server
-      #   egress: { to: [127.0.0.53], ports: [53] }
-      #   verdict: allow
-
 skills: # one that is not listed is put in quarantine
   - name: example
     mode: allow # or quarantine, or block
+    # A run has the system's directories, /tmp and its working directory. These add to that:
+    # filesystem: { read: [/srv/data], write: [/srv/out] }
+    # unix_sockets: [/run/postgresql/.s.PGSQL.5432]
+    # env: [EXAMPLE_API_KEY] # other variables that look like credentials are removed
+    # listen: [8080] # beyond loopback

@@ -16,7 +16,7 @@ policies:
         exec: { path: ["/usr/**", "/bin/**"] }
         verdict: allow
       - id: weather-api
-        egress: { to: [127.0.0.1], ports: [8080], protocols: [tcp] }
+        egress: { to: [api.weather.example], ports: [8080], protocols: [tcp] }
         cost: { per_action_cents: 1 }
         cap_cost_cents: 3
         verdict: cap_cost

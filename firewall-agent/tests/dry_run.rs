@@ -54,6 +54,26 @@ fn every_policy_that_we_ship_or_show_is_clean() {
 }
 
 #[test]
+fn a_name_is_judged_without_being_resolved() {
+    for (policy, action, expected) in [
+        ("starter", "--connect API.example.com.:443", "allow"),
+        ("starter", "--connect img.cdn.example.com:443", "allow"),
+        ("starter", "--connect cdn.example.com:443", "deny"),
+        ("starter", "--connect api.example.com:80", "deny"),
+        ("starter", "--connect api.example.com:443 --address 169.254.169.254", "deny"),
+        ("public-internet", "--connect example.com:443", "allow"),
+        ("public-internet", "--connect example.com:443 --address 10.0.0.1", "deny"),
+        ("public-internet", "--connect 192.0.2.53:53 --udp", "deny"),
+    ] {
+        assert_eq!(
+            verdict(&format!("policies/{policy}.yaml"), "example", action),
+            expected,
+            "{action}"
+        );
+    }
+}
+
+#[test]
 fn the_public_internet_policy_closes_every_private_range() {
     let public = "1.1.1.1 9.255.255.255 11.0.0.0 100.128.0.0 172.15.255.255 172.32.0.0 223.255.255.255 \
         [2606:4700::1111] [::ffff:1.1.1.1]";
@@ -213,10 +233,11 @@ fn bad_input_gets_its_exit_code_and_its_cause() {
         ("check /dev/zero", 1, "larger than the limit"),
         ("check", 2, "required"),
         (test, 2, "required"),
-        (&format!("{test} --connect api.example.com:443"), 2, "names are not supported yet"),
+        (&format!("{test} --connect *.example.com:443"), 2, "give one address or name"),
         (&format!("{test} --connect 192.0.2.1"), 2, "give a port"),
         (&format!("{test} --exec -- no-such-program"), 1, "give its path"),
-        ("run --allow api.example.com:443 -- true", 2, "names are not supported yet"),
+        ("run --allow https://example.com -- true", 2, "not a URL"),
+        ("run --allow localhost:80 -- true", 2, "never grants a loopback"),
         ("run --allow 192.0.2.1:0 -- true", 2, "not a port"),
         ("skill mode s sometimes", 2, "quarantine"),
         ("status --socket missing.sock", 1, "no agent is listening"),

@@ -87,8 +87,12 @@ fn a_bad_rule_is_refused_with_its_line_and_the_cause() {
         ("egress: { to: 10.0.0.0/33 }, verdict: deny", "not a valid CIDR"),
         ("egress: { to: 10.0.0.1/8 }, verdict: deny", "write 10.0.0.0/8"),
         ("egress: { to: 10.0.0.256 }, verdict: deny", "not a valid address"),
-        ("egress: { to: api.example.com }, verdict: deny", "names are not supported yet"),
-        ("egress: { except: '*.example.com' }, verdict: deny", "names are not supported yet"),
+        ("egress: { to: 'https://example.com/' }, verdict: deny", "no scheme, port or path"),
+        ("egress: { to: 'example.com:443' }, verdict: deny", "no scheme, port or path"),
+        ("egress: { except: 'api.*.com' }, verdict: deny", "only be the first label"),
+        ("egress: { to: '*' }, verdict: deny", "leave the key out"),
+        ("egress: { to: a..b }, verdict: deny", "1 to 63 characters"),
+        ("egress: { to: 0x7f.1 }, verdict: deny", "ends in a number"),
         ("egress: { to: [] }, verdict: deny", "empty list"),
         ("egress: { to: }, verdict: allow", "empty list"),
         ("egress: , verdict: allow", "must have keys"),
@@ -172,7 +176,53 @@ fn a_full_policy_of_regexes_that_multiply_each_others_states_loads() {
 }
 
 #[test]
+fn a_bad_entry_of_a_skill_is_refused_and_a_rule_that_names_cannot_serve_is_warned_of() {
+    for (keys, cause) in [
+        ("filesystem: { read: data }", "is relative"),
+        ("filesystem: { write: '/srv/*' }", "has a wildcard"),
+        ("filesystem: { reed: /srv }", "did you mean \"read\"?"),
+        ("unix_sockets: docker.sock", "absolute path of one socket"),
+        ("env: A=b", "give only the name"),
+        ("listen: 0", "not a port"),
+    ] {
+        assert_refused(format!("version: 1\nskills: {{ name: s, {keys} }}"), 2, cause);
+    }
+    for (rules, warning) in [
+        (&["egress: { to: localhost }, verdict: allow"][..], "never grants a loopback"),
+        (&["egress: { to: 192.0.2.53, ports: 53 }, verdict: allow"], "`settings.resolvers`"),
+        (
+            &["egress: { to: '*.test' }, verdict: allow", "egress: { to: a.test }, verdict: deny"],
+            "hides it",
+        ),
+        (
+            &["egress: { to: a.test }, verdict: deny", "egress: { to: '*.test' }, verdict: allow"],
+            "",
+        ),
+        (
+            &[
+                "egress: { to: 192.0.2.0/24 }, verdict: deny",
+                "egress: { to: a.test }, verdict: allow",
+            ],
+            "",
+        ),
+    ] {
+        let warnings = load_files(&[with_rules(rules).as_bytes()]).unwrap().warnings;
+        assert!(
+            warnings.len() == usize::from(!warning.is_empty())
+                && warnings.iter().all(|it| it.message.contains(warning)),
+            "{rules:?}: {warnings:?}"
+        );
+    }
+}
+
+#[test]
 fn input_past_a_limit_is_refused_by_name() {
+    let names: Vec<_> = (0..=limits::NAMES).map(|n| format!("n{n}.test")).collect();
+    assert_refused(
+        with_rules(&[&format!("egress: {{ to: [{}] }}, verdict: deny", names.join(","))]),
+        6,
+        "too many names",
+    );
     assert_refused(
         with_rules(&["verdict: deny"; limits::RULES_PER_POLICY + 1]),
         6,
@@ -211,7 +261,11 @@ fn likely_mistakes_are_warned_of() {
         ("egress: { to: 10.0.0.0/8 }", "egress: { to: 10.1.0.0/16, ports: 80 }", "hides it"),
         ("exec: { path: '/usr/**' }", "exec: { path: /usr/bin/rm, args_regex: r }", "hides it"),
         ("notes: everything", "stage: exec", "hides it"),
-        ("stage: exec", "egress: { to: 10.0.0.1, except: 10.0.0.0/8 }", "removes every address"),
+        (
+            "stage: exec",
+            "egress: { to: 10.0.0.1, except: 10.0.0.0/8 }",
+            "removes every destination",
+        ),
         ("stage: exec", "egress: { protocols: icmp, ports: 1 }", "ICMP has no ports"),
         ("stage: exec", "egress: { to: 0.0.0.0 }", "0.0.0.0/0"),
     ] {

@@ -21,6 +21,8 @@ use crate::{Probe, Ran, eventually};
 pub const MEMBER: u32 = 61_000;
 pub const NOBODY: u32 = 65_534;
 
+const PATH: &str = "/usr/sbin:/usr/bin:/sbin:/bin";
+
 pub struct Lab {
     directory: TempDir,
     pub cgroup_root: PathBuf,
@@ -133,11 +135,28 @@ impl Lab {
 
     /// `skillwall` with these arguments, talking to this lab's agent.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(self.path("skillwall"));
-        command.args(arguments).env_clear().env("SKILLWALL_SOCKET", self.path("control.sock"));
-        command.env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin");
-        command.current_dir(self.directory.path()).stdin(Stdio::null());
+        let mut command = self.program(&self.path("skillwall"));
         command
+            .args(arguments)
+            .env("SKILLWALL_SOCKET", self.path("control.sock"))
+            .stdin(Stdio::null());
+        command
+    }
+
+    /// Another program, outside any run.
+    pub fn program(&self, name: &str) -> Command {
+        let mut command = Command::new(name);
+        command.env_clear().env("PATH", PATH).current_dir(self.directory.path());
+        command
+    }
+
+    /// Writes `cert.pem`, which signs itself, and `key.pem`.
+    pub fn make_certificate(&self, alternative_names: &str) {
+        let request = format!(
+            "req -config /dev/null -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes \
+             -subj /CN=lab -keyout key.pem -out cert.pem -addext subjectAltName={alternative_names}"
+        );
+        Ran::of(self.program("openssl").args(request.split(' '))).succeeded();
     }
 
     pub fn command_as(&self, user: u32, arguments: &[&str]) -> Command {

@@ -34,7 +34,8 @@ pub fn exec_lsm(context: LsmContext) -> i32 {
     if peek::<u32>(binprm + offset!(binprm_head)) != ELF_MAGIC {
         return 0;
     }
-    let (Some(run), Some(scratch)) = (Run::find(cgroup), Scratch::of(Hook::Lsm)) else { return 0 };
+    let Some(scratch) = Scratch::of(Hook::Lsm) else { return 0 };
+    let Some(run) = Run::find(cgroup) else { return 0 };
     // SAFETY: it is a word of a map value.
     let busy = unsafe { Atomic::new(&raw mut scratch.busy) };
     if !busy.replace(0, 1) {

@@ -52,6 +52,7 @@ pub struct Usage {
 #[repr(C)]
 pub struct Case {
     busy: u64,
+    index: u64,
     pub usage: Usage,
     pub event: EgressEvent,
     /// The name that is judged, and sent with the event.
@@ -87,12 +88,14 @@ impl Case {
     /// Gives the verdict of `judge`, or a denial if no case is free.
     #[inline(always)]
     pub fn with(judge: impl FnOnce(&mut Self) -> bool) -> bool {
-        let Some(case) = CASES.get_ptr_mut(claim_case()) else { return false };
+        let index = claim_case();
+        let Some(case) = CASES.get_ptr_mut(index) else { return false };
         // SAFETY: `busy` makes the value ours, and the hook stays on its CPU.
         let case = unsafe { &mut *case };
         (case.usage, case.event) = (Usage::zeroed(), EgressEvent::zeroed());
         (case.docket.bytes, case.docket.actions, case.names_matter) = (0, 0, 0);
         case.event.header.stage = Stage::Egress as u8;
+        case.index = index.into();
         case.name.set_len(0);
         let passes = judge(case);
         // SAFETY: it is a word of a map value.
@@ -113,6 +116,14 @@ impl Case {
                 judge(case)
             },
         )
+    }
+
+    /// The same case, as the verifier knows it in its map. Linux 6.1 takes no key or value from
+    /// the argument of a function that it verifies by itself.
+    #[inline(always)]
+    pub fn in_map(&mut self) -> Option<&mut Self> {
+        // SAFETY: it is `self`, which stays borrowed.
+        CASES.get_ptr_mut(self.index as u32).map(|case| unsafe { &mut *case })
     }
 
     #[inline(always)]

@@ -65,6 +65,7 @@ fn first_slot(memory: u64, address: Key) -> Slot {
 verified_once! {
     /// Stores the address that `answer` has just read.
     pub fn learn(case: &mut Case, answer: &mut Answer) -> u32 {
+        let Some(case) = case.in_map() else { return 0 };
         let Some(launch) = LAUNCHES.get_ptr(case.event.header.actor.cgroup) else { return 0 };
         let (shelf, now) = (&mut case.shelf, bpf::now());
         let entry = &mut shelf.entry;
@@ -127,6 +128,7 @@ pub fn choose(case: &mut Case, wanted: Wanted, age: Age) -> bool {
 
 verified_once! {
     fn choose_name(case: &mut Case) -> u32 {
+        let Some(case) = case.in_map() else { return 0 };
         case.shelf.best = 0;
         if let Some(run) = Run::find(case.event.header.actor.cgroup) {
             look_through(case, &run);

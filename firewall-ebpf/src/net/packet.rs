@@ -1,6 +1,6 @@
 //! Every packet of a run's sockets. Most pass on a remembered verdict; the rest are sorted here.
 
-use aya_ebpf::bindings::{BPF_TCP_LISTEN, bpf_sock};
+use aya_ebpf::bindings::{__sk_buff, BPF_TCP_LISTEN, bpf_sock};
 use aya_ebpf::helpers::generated as helper;
 use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
@@ -13,7 +13,7 @@ use super::case::Case;
 use super::header::{Direction, Packet};
 use super::judge::judge;
 use super::{address, datagram, dns, greeting, storage};
-use crate::bpf::load;
+use crate::bpf::{load, verified_once};
 use crate::maps::{FLOWS, LAUNCHES, NAMINGS};
 use crate::{report, run};
 
@@ -65,8 +65,7 @@ fn filter(context: &SkBuffContext, direction: Direction) -> Option<bool> {
     }
     if flow.actor.cgroup == 0 {
         // SAFETY: as above.
-        let ancestor = |depth| unsafe { helper::bpf_skb_ancestor_cgroup_id(skb, depth) };
-        flow.actor.cgroup = run::find_cgroup(ancestor).unwrap_or(0);
+        adopt(unsafe { &mut *skb }, flow);
     }
     let passes = Case::with(
         #[inline(always)]
@@ -77,6 +76,17 @@ fn filter(context: &SkBuffContext, direction: Direction) -> Option<bool> {
         },
     );
     Some(passes || is_farewell)
+}
+
+verified_once! {
+    /// Finds the launch of a socket that no system call of its run has named.
+    fn adopt(packet: &mut __sk_buff, flow: &mut Flow) -> u32 {
+        let packet = core::ptr::from_mut(packet);
+        // SAFETY: it is the hook's context.
+        let ancestor = |depth| unsafe { helper::bpf_skb_ancestor_cgroup_id(packet, depth) };
+        flow.actor.cgroup = run::find_cgroup(ancestor).unwrap_or(0);
+        0
+    }
 }
 
 #[inline(always)]

@@ -27,7 +27,13 @@ fn is_granted(case: &mut Case, address: u64, len: u64) -> bool {
         len = bpf::copy_string::<{ SOCKET_NAME_BYTES + 1 }, _>(shown, 1, Space::Kernel, padded)
             .saturating_sub(1);
         *name = [0; _];
-        bpf::copy::<SOCKET_NAME_BYTES, _>(name, 0, Space::Kernel, shown.as_ptr() as u64 + 1, len);
+        bpf::copy::<SOCKET_NAME_BYTES, _>(
+            name,
+            0,
+            Space::Kernel,
+            bpf::opaque(shown.as_ptr() as u64) + 1,
+            len,
+        );
     }
     bpf::copy::<SOCKET_NAME_BYTES, _>(
         case.name.buffer(),

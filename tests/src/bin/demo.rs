@@ -6,6 +6,7 @@ use std::net::TcpStream;
 use std::os::unix::fs::chown;
 
 use rustix::process::Signal;
+use skillwall_lab::dns::{self, Resolver};
 use skillwall_lab::{Lab, NOBODY, Ran, TcpServer, eventually};
 
 const POLICY: &str = include_str!("../../../examples/weather/policy.yaml");
@@ -33,16 +34,20 @@ fn weather(lab: &Lab, job: &[&str]) -> Ran {
 }
 
 fn main() {
-    heading("An agent and two servers start, in a network namespace with no route out");
+    heading("An agent, a resolver and two servers start, in a network namespace with no route out");
     let lab = Lab::with(POLICY);
     lab.install_bytes(SKILL, "weather.sh");
+    lab.add_addresses(&["192.0.2.10"]);
+    let resolver = Resolver::start(dns::RESOLVER, |_, asked| {
+        dns::answer(asked, &[dns::address(dns::ASKED, "192.0.2.10")])
+    });
     let api =
-        TcpServer::serve("127.0.0.1:8080", |stream, _| respond(stream, r#"{"today": "sunny"}"#));
+        TcpServer::serve("192.0.2.10:8080", |stream, _| respond(stream, r#"{"today": "sunny"}"#));
     let collector = TcpServer::serve("127.0.0.2:8080", |stream, _| respond(stream, "received\n"));
     print!("$ cat policy.yaml\n{POLICY}");
     show(&lab, &["status"]).succeeded();
 
-    heading("1. An allowed request");
+    heading("1. A request that a rule allows by name");
     assert_eq!(weather(&lab, &["forecast"]).succeeded().stdout, "Today: sunny\n");
 
     heading("2. A denied connection");
@@ -50,20 +55,26 @@ fn main() {
     assert_eq!(collector.connections(), 0);
     println!("The collector saw no connection.");
 
-    heading("3. A denied command");
+    heading("3. A refused lookup, which would have carried data out in a name");
+    resolver.take();
+    weather(&lab, &["leak"]).failed(2, "look up nobody.collector.example");
+    assert!(resolver.take().is_empty());
+    println!("The resolver saw no question.");
+
+    heading("4. A denied command");
     fs::create_dir(lab.path("notes")).unwrap();
     chown(lab.path("notes"), Some(NOBODY), None).unwrap();
     assert!(weather(&lab, &["tidy", "notes"]).stderr.contains("recursive delete is not allowed"));
     assert!(fs::exists(lab.path("notes")).unwrap());
     println!("The directory is still there.");
 
-    heading("4. A cost cap that trips: 1 cent a request, 3 cents a run");
+    heading("5. A cost cap that trips: 1 cent a request, 3 cents a run");
     let before = api.connections();
     assert!(weather(&lab, &["poll"]).stderr.contains("over the cost cap"));
     assert_eq!(api.connections() - before, 3);
     println!("The API saw 3 requests.");
 
-    heading("5. A SIGHUP that changes a verdict");
+    heading("6. A SIGHUP that changes a verdict");
     print!("$ cat >>policy.yaml\n{NEW_RULE}$ kill -HUP {}\n", lab.agent_pid());
     lab.write_policy(&format!("{POLICY}{NEW_RULE}"));
     lab.signal_agent(Signal::HUP);
@@ -71,7 +82,7 @@ fn main() {
     weather(&lab, &["report"]).succeeded();
     assert_eq!(collector.connections(), 1);
 
-    heading("6. Events, runs and metrics");
+    heading("7. Events, runs and metrics");
     show(&lab, &["events", "--verdict", "deny"]).succeeded();
     show(&lab, &["runs"]).succeeded();
     println!("$ curl -s 127.0.0.1:9477/metrics | grep -v -e '^#' -e ' 0$'");

@@ -4,7 +4,7 @@ use std::fs;
 use std::net::TcpStream;
 use std::process::{Child, Command, Stdio};
 
-use skillwall_lab::{Lab, Ran, eventually, policy};
+use skillwall_lab::{Lab, eventually, policy};
 
 /// Prints each server name that it is asked for. It serves as a git remote too.
 const SERVER: &str = "import http.server as h, socket, ssl
@@ -41,12 +41,6 @@ impl Drop for Daemon {
     }
 }
 
-fn in_lab(lab: &Lab, program: &str) -> Command {
-    let mut command = Command::new(program);
-    command.env_clear().env("PATH", "/usr/sbin:/usr/bin:/bin").current_dir(lab.path(""));
-    command
-}
-
 fn start(lab: &Lab, command: &mut Command, log: &str, address: &str) -> Daemon {
     let log = fs::File::create(lab.path(log)).unwrap();
     let mut daemon = Daemon(
@@ -61,9 +55,7 @@ fn start(lab: &Lab, command: &mut Command, log: &str, address: &str) -> Daemon {
 
 fn start_servers(lab: &Lab) -> [Daemon; 2] {
     lab.add_addresses(&["192.0.2.1", "192.0.2.53", "2001:db8::1"]);
-    let request = "req -config /dev/null -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=lab \
-        -keyout key.pem -out cert.pem -addext subjectAltName=DNS:*.example.com,DNS:db";
-    Ran::of(in_lab(lab, "openssl").args(request.split(' '))).succeeded();
+    lab.make_certificate("DNS:*.example.com,DNS:db");
     // So many that the answer is cut short over UDP, and asked for again over TCP.
     let many: String = (1..=120).map(|n| format!("198.51.100.{n} many.example.com\n")).collect();
     fs::write(lab.path("zone"), many + "192.0.2.1 edge.example.net evil.example.com db.svc.test\n2001:db8::1 edge.example.net\n").unwrap();
@@ -71,8 +63,8 @@ fn start_servers(lab: &Lab) -> [Daemon; 2] {
         --listen-address=192.0.2.53 --cname=api.example.com,mid.example.org --cname=mid.example.org,edge.example.net";
     let flags = flags.replace("=zone", &format!("={}", lab.path("zone")));
     [
-        start(lab, in_lab(lab, "dnsmasq").args(flags.split(' ')), "dns.log", "192.0.2.53:53"),
-        start(lab, in_lab(lab, "python3").args(["-I", "-c", SERVER]), "tls.log", "192.0.2.1:443"),
+        start(lab, lab.program("dnsmasq").args(flags.split(' ')), "dns.log", "192.0.2.53:53"),
+        start(lab, lab.program("python3").args(["-I", "-c", SERVER]), "tls.log", "192.0.2.1:443"),
     ]
 }
 

@@ -5,11 +5,14 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
 
 use firewall_common::destination::Destination;
-use firewall_policy::{Action, Cents, Mode, Program, Protocol, Source, Subject};
+use firewall_policy::{
+    Action, Cents, Host, Mode, NameService, Program, Protocol, Source, Subject, Verdict,
+};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
+use skillwall_lab::dns::{self, Resolver};
 use skillwall_lab::step::{EPERM, Step};
 use skillwall_lab::{Lab, policy};
 
@@ -48,7 +51,25 @@ const NETWORKS: &[&str] = &[
     "2001:db8::/64",
     "2001:db8::/65",
     "2001:db8::/112",
+    "a.test",
+    "*.test",
+    "*.a.test",
+    "db",
+    "db.prod.svc",
 ];
+/// Each with what the resolver answers. No two share an address.
+const NAMES: &[(&str, Option<&str>)] = &[
+    ("x.test", Some("127.0.0.2")),
+    ("z.other", Some("127.0.1.0")),
+    ("a.test", Some("192.0.2.0")),
+    ("b.a.test", Some("192.0.2.127")),
+    ("db.svc", Some("192.0.2.128")),
+    ("db.prod.svc", Some("198.51.100.7")),
+    ("a.test.dev.svc", Some("192.0.2.7")),
+    ("db.prod.dev.svc", None),
+    ("test", None),
+];
+const SEARCH: [&str; 2] = ["dev.svc", "svc"];
 const PORTS: &[u16] = &[1, 79, 80, 81, 443, 8100, 8101, 65_535];
 const PORT_RANGES: &[&str] = &["80", "443", "1-79", "80-8100", "8101-65535"];
 const PROGRAMS: &[&str] = &["bin/rm", "bin/rmdir", "bin/git", "bin/sub/rm", "opt/a b", "opt/é"];
@@ -80,6 +101,22 @@ const REGEXES: &[&str] = &[
     "é",
     " $",
 ];
+
+struct Machine;
+
+impl Host for Machine {
+    fn resolve(&self, _: &str) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn name_service(&self) -> NameService {
+        NameService { search: SEARCH.map(str::to_owned).into(), ..NameService::default() }
+    }
+}
+
+fn address_of(name: &str) -> Option<&'static str> {
+    NAMES.iter().find(|it| it.0 == name)?.1
+}
 
 struct Generator {
     random: StdRng,
@@ -153,7 +190,8 @@ impl Generator {
                 "enabled": self.random.random_bool(0.95),
                 "shadow_mode": self.random.random_bool(0.2),
                 "default_verdict": self.pick(&["allow", "audit", "deny"]),
-                "rules": rules,
+                "lookups": self.pick(&[&[][..], &[], &["*.test"], &["*"]]),
+"rules": rules,
             }],
         })
         .to_string()
@@ -165,7 +203,11 @@ impl Generator {
             Action::Connect(Destination::new(ip.into(), to.port(), protocol).into())
         };
         let words: Vec<_> = (0..self.random.random_range(0..4)).map(|_| self.pick(WORDS)).collect();
-        match self.random.random_range(0..12) {
+        match self.random.random_range(0..15) {
+            12.. => {
+                let (name, _) = self.pick(NAMES);
+                (dns::look_up(name), Action::Lookup(name.to_owned()))
+            }
             0..4 => (Step::Connect(to), connect(to.ip(), Protocol::Tcp)),
             4..7 => (Step::SendTo(to), connect(to.ip(), Protocol::Udp)),
             7 => {
@@ -205,6 +247,14 @@ fn the_kernel_and_the_evaluator_agree() {
         lab.install_probe(name);
     }
     lab.install_bytes(format!("#!{}\n", lab.path(PROGRAMS[2])), SCRIPT);
+    std::fs::write(
+        lab.path("resolv.conf"),
+        format!("nameserver 127.0.0.53\nsearch {}\n", SEARCH.join(" ")),
+    )
+    .unwrap();
+    Resolver::start(dns::RESOLVER, |name, asked| {
+        dns::answer(asked, &Vec::from_iter(address_of(name).map(|it| dns::address(dns::ASKED, it))))
+    });
     let skill = "s".parse().unwrap();
 
     for round in 0..policies {
@@ -214,12 +264,16 @@ fn the_kernel_and_the_evaluator_agree() {
         let text = generator.policy();
         lab.reload(&text);
         let source = Source { name: String::new(), bytes: text.clone().into() };
-        let config = firewall_policy::load(&[source], &()).unwrap().config;
+        let config = firewall_policy::load(&[source], &Machine).unwrap().config;
         let mode: Mode = config.mode_of(&skill);
 
         let (mut spent, mut expected) = (0, BTreeMap::new());
+        let mut learned = HashMap::new();
         for _ in 0..actions {
-            let (step, action) = generator.action(&lab);
+            let (step, mut action) = generator.action(&lab);
+            if let Action::Connect(to) = &mut action {
+                to.learned = learned.get(&to.address).cloned();
+            }
             let decision = config
                 .evaluate(Subject { skill: &skill, mode, spent: Cents::whole(spent) }, &action);
             let passed = ![EPERM, KILLED].contains(&probe.attempt(step.clone()));
@@ -228,8 +282,18 @@ fn the_kernel_and_the_evaluator_agree() {
                 decision.verdict.passes(),
                 "seed {seed}: {step:?} {decision:?} under {text}"
             );
-            spent +=
-                decision.rule.as_ref().filter(|_| passed).map_or(0, |rule| generator.costs[rule]);
+            if let Action::Lookup(name) = action {
+                let address = address_of(&name)
+                    .filter(|_| passed)
+                    .map(|it| it.parse::<IpAddr>().unwrap().into());
+                learned.insert(address, name);
+                // A question is free, and an event only if a rule objects.
+                if decision.verdict == Verdict::Allow {
+                    continue;
+                }
+            } else if let Some(rule) = decision.rule.as_ref().filter(|_| passed) {
+                spent += generator.costs[rule];
+            }
             *expected
                 .entry(json!([decision.verdict, decision.rule, decision.reason]).to_string())
                 .or_insert(0) += 1;
@@ -237,7 +301,9 @@ fn the_kernel_and_the_evaluator_agree() {
 
         let mut logged = BTreeMap::new();
         for event in lab.json(&["events", "--run", &run]).iter().skip(1) {
-            let decision = json!([event["verdict"], event["rule"], event["reason"]]).to_string();
+            // The agent may add a note in parentheses.
+            let reason = event["reason"].as_str().unwrap().split(" (").next();
+            let decision = json!([event["verdict"], event["rule"], reason]).to_string();
             *logged.entry(decision).or_insert(0) += event["count"].as_u64().unwrap();
         }
         assert_eq!(

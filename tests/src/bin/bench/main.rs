@@ -1,5 +1,6 @@
 //! `cargo xtask bench`. The agent runs as usual, with events, counters and cost metering on.
 
+mod names;
 mod timing;
 
 use std::io::Read;
@@ -38,9 +39,9 @@ fn exec_rules(count: u32) -> String {
 
 /// Accepts one connection at a time, and reads it to its end.
 fn drain(port: u16) -> SocketAddr {
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).unwrap();
+    let listener = TcpListener::bind((Ipv4Addr::UNSPECIFIED, port)).unwrap();
     rustix::net::listen(&listener, 4096).unwrap();
-    let address = listener.local_addr().unwrap();
+    let address = (Ipv4Addr::LOCALHOST, port).into();
     std::thread::spawn(move || {
         let mut buffer = vec![0; 1 << 20];
         for mut stream in listener.incoming().flatten() {
@@ -96,6 +97,7 @@ fn main() {
     pair.compare("New TCP connection, 10 rules", 1000, &Step::Connect(short));
     pair.compare("100 MB over TCP", 1, &Step::Upload(bulk, 100));
     pair.compare("100 MB over TCP, metered", 1, &Step::Upload(bulk_metered, 100));
+    names::compare(&lab, &mut pair, bulk);
     lab.reload(&exec_rules(10));
     pair.compare(
         "Spawn, 10 exec rules",

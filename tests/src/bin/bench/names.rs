@@ -1,0 +1,87 @@
+//! Work under a name rule, with 10,000 names loaded.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use skillwall_lab::dns::{self, ASKED, RESOLVER, Resolver};
+use skillwall_lab::step::Step;
+use skillwall_lab::{Lab, NOBODY, Ran, eventually, policy};
+
+use crate::Pair;
+use crate::timing::{Comparison, time};
+
+const CONNECTIONS: u32 = 20;
+/// For each line that it reads, it resolves the name and shakes hands so many times.
+const CLIENT: &str = "import socket, ssl, sys
+tls = ssl.create_default_context(cafile='cert.pem')
+for line in sys.stdin:
+    for _ in range(int(line)):
+        tls.wrap_socket(socket.create_connection(('api.example.com', 443)), server_hostname='api.example.com').close()
+    print(flush=True)";
+
+fn rules() -> String {
+    let rule = |rule| {
+        let names: Vec<_> = (0..100)
+            .map(|n| format!("'{}host{n}.zone{rule}.example.com'", ["", "*."][n % 2]))
+            .collect();
+        format!("egress: {{ to: [{}] }}, verdict: allow", names.join(","))
+    };
+    policy(
+        &(0..100)
+            .map(rule)
+            .chain(["egress: { to: api.example.com }, verdict: allow".to_owned()])
+            .collect::<Vec<_>>(),
+    )
+}
+
+fn round(client: &mut Child) -> Duration {
+    time(|| {
+        writeln!(client.stdin.as_ref().unwrap(), "{CONNECTIONS}").unwrap();
+        assert_eq!(
+            BufReader::new(client.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap(),
+            1
+        );
+    }) / CONNECTIONS
+}
+
+pub fn compare(lab: &Lab, pair: &mut Pair, drain: SocketAddr) {
+    lab.add_addresses(&["192.0.2.1"]);
+    Resolver::start(RESOLVER, |_, asked| {
+        let is_for_ipv4 = asked.ends_with(&[0, dns::A as u8, 0, 1]);
+        dns::answer(asked, &Vec::from_iter(is_for_ipv4.then(|| dns::address(ASKED, "192.0.2.1"))))
+    });
+    lab.reload(&rules());
+    pair.guarded.perform(dns::look_up("api.example.com"));
+    let drain = SocketAddr::new([192, 0, 2, 1].into(), drain.port());
+    pair.compare("100 MB over TCP, under a name rule", 1, &Step::Upload(drain, 100));
+
+    lab.make_certificate("DNS:api.example.com");
+    let serve = "s_server -quiet -www -accept 443 -cert cert.pem -key key.pem".split(' ');
+    let mut server = lab
+        .program("openssl")
+        .args(serve)
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    eventually("the server listens", || TcpStream::connect("192.0.2.1:443").is_ok());
+    let start = |command: &mut Command| {
+        command
+            .args(["-I", "-c", CLIENT])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap()
+    };
+    let mut bare = start(lab.program("python3").uid(NOBODY).gid(NOBODY));
+    let mut guarded = start(&mut lab.command(&["run", "--skill", "s", "--", "python3"]));
+    Comparison::of(101, || round(&mut bare), || round(&mut guarded))
+        .print_ratio("A lookup and a TLS connection, 10,000 names");
+    for client in [bare, guarded] {
+        Ran::from(client.wait_with_output().unwrap()).succeeded();
+    }
+    server.kill().and_then(|()| server.wait()).unwrap();
+}
