@@ -115,6 +115,9 @@ impl Image for Tables {
 
     #[inline(always)]
     fn position(&self, ranges: &Ranges, key: Key) -> Option<u32> {
+        if ranges.len == 1 {
+            return Some(0);
+        }
         position(&mut Query { image: self.id(), key, ranges: *ranges, reserved: 0 }).checked_sub(1)
     }
 }

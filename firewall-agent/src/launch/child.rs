@@ -17,7 +17,7 @@ use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use super::environment::Changes;
 use super::files::Files;
 use super::privileges::Identity;
-use super::seccomp::Filters;
+use super::seccomp::Filter;
 use super::signals::{self, Signals};
 use crate::control::wire::{self, Inbox};
 use crate::exit;
@@ -28,7 +28,7 @@ pub struct Command {
     pub identity: Identity,
     pub environment: Changes,
     pub files: Files,
-    pub filters: Filters,
+    pub filter: Filter,
 }
 
 impl Command {
@@ -52,7 +52,7 @@ impl Command {
         }
         self.identity.assume().context("cannot drop privileges")?;
         self.files.enter().context("cannot enter the Landlock domain")?;
-        if let Some(listener) = self.filters.apply().context("cannot install the seccomp filter")? {
+        if let Some(listener) = self.filter.apply().context("cannot install the seccomp filter")? {
             wire::send(report, b" ", &[listener.as_fd()])?;
         }
         signals.restore()

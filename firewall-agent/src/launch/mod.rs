@@ -34,7 +34,7 @@ pub use self::environment::RUN_ID;
 use self::files::Files;
 pub use self::files::Landlock;
 use self::privileges::Identity;
-use self::seccomp::Filters;
+use self::seccomp::Filter;
 use self::signals::Signals;
 use self::tether::Tether;
 use crate::control::Client;
@@ -154,7 +154,7 @@ fn confine(
             .iter()
             .map(|word| CString::new(word.as_bytes()))
             .collect::<Result<_, _>>()?,
-        filters: Filters::compile(landlock, terms.guard, terms.is_nested)?,
+        filter: Filter::compile(landlock, terms.guard, terms.is_nested)?,
         environment: environment::changes(tether.run(), terms, &identity, &files),
         identity,
         files,

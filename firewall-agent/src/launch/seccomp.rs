@@ -11,7 +11,7 @@ use seccompiler::SeccompCmpArgLen::{Dword, Qword};
 use seccompiler::SeccompCmpOp::{Eq, Le, MaskedEq, Ne};
 use seccompiler::{
     BpfProgram, SeccompAction, SeccompCmpOp, SeccompCondition, SeccompFilter, SeccompRule,
-    apply_filter, sock_filter,
+    sock_filter,
 };
 
 use super::files::Landlock;
@@ -36,60 +36,70 @@ pub const SIGNAL_CALLS: [i64; 5] = [
 type Rules = BTreeMap<i64, Vec<SeccompRule>>;
 
 /// A system call of another architecture, such as a 32-bit one, ends the process.
-pub struct Filters {
-    refusals: [BpfProgram; 2],
-    referrals: Option<BpfProgram>,
+pub struct Filter {
+    steps: BpfProgram,
+    refers: bool,
 }
 
-impl Filters {
+impl Filter {
     /// A nested run has the referrals of the run around it, and the kernel allows no second.
     pub fn compile(landlock: Landlock, sockets: SocketGuard, is_nested: bool) -> Result<Self> {
-        let mut absent = filter(absent(landlock), SeccompAction::Errno(libc::ENOSYS as u32))?;
-        absent.splice(..0, WITHOUT_X32);
-        let refusals = [
-            filter(refused(landlock, sockets)?, SeccompAction::Errno(libc::EPERM as u32))?,
-            absent,
-        ];
-        let referred =
-            Some(referred(landlock, sockets)?).filter(|rules| !rules.is_empty() && !is_nested);
-        // seccompiler has no action for a listener, so that of a tracer stands in.
-        let mut referrals =
-            referred.map(|rules| filter(rules, SeccompAction::Trace(0))).transpose()?;
-        for step in referrals
-            .iter_mut()
-            .flatten()
-            .filter(|it| (it.code, it.k) == (RETURN, libc::SECCOMP_RET_TRACE))
-        {
-            step.k = libc::SECCOMP_RET_USER_NOTIF;
-        }
-        Ok(Self { refusals, referrals })
+        let referred = if is_nested { Rules::new() } else { referred(landlock, sockets)? };
+        let mut filter = Self { steps: WITHOUT_X32.into(), refers: !referred.is_empty() };
+        filter.append(referred, libc::SECCOMP_RET_USER_NOTIF)?;
+        filter.append(refused(landlock, sockets)?, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32)?;
+        filter.append(absent(landlock), libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32)?;
+        filter.steps.push(sock_filter { code: RETURN, jt: 0, jf: 0, k: libc::SECCOMP_RET_ALLOW });
+        Ok(filter)
     }
 
-    /// Returns the descriptor on which the referred calls arrive, if there are any.
-    pub fn apply(&self) -> Result<Option<OwnedFd>> {
-        self.refusals.iter().try_for_each(|filter| apply_filter(filter))?;
-        let Some(steps) = &self.referrals else { return Ok(None) };
-        let program =
-            libc::sock_fprog { len: steps.len() as u16, filter: steps.as_ptr().cast_mut().cast() };
+    /// seccompiler gives a program one action, and knows no listener. So it compiles with two that
+    /// stand in for `action` and for going on: one program costs each call less than three.
+    fn append(&mut self, rules: Rules, action: u32) -> Result<()> {
+        let part = SeccompFilter::new(
+            rules,
+            SeccompAction::Allow,
+            SeccompAction::Trap,
+            std::env::consts::ARCH.try_into()?,
+        )?;
+        let part = BpfProgram::try_from(part)?;
+        for (rest, step) in (0..part.len() as u32).rev().zip(part) {
+            self.steps.push(match (step.code, step.k) {
+                (RETURN, libc::SECCOMP_RET_ALLOW) => sock_filter { code: JUMP, k: rest, ..step },
+                (RETURN, libc::SECCOMP_RET_TRAP) => sock_filter { k: action, ..step },
+                _ => step,
+            });
+        }
+        Ok(())
+    }
+
+    /// The process must have `no_new_privs`. Returns the descriptor on which the referred calls
+    /// arrive, if there are any.
+    pub fn apply(&self) -> io::Result<Option<OwnedFd>> {
+        let program = libc::sock_fprog {
+            len: self.steps.len() as u16,
+            filter: self.steps.as_ptr().cast_mut().cast(),
+        };
         // Once the wrapper has a call, no signal may restart it: it would be made twice.
-        let flags =
+        let listen =
             libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV;
-        // SAFETY: the program outlives the call, and the result is a new descriptor.
-        match unsafe {
-            libc::syscall(
+        let flags = if self.refers { listen } else { 0 };
+        // SAFETY: the program outlives the call. With a listener, the result is a new descriptor.
+        unsafe {
+            match libc::syscall(
                 libc::SYS_seccomp,
                 libc::SECCOMP_SET_MODE_FILTER,
                 flags,
                 &raw const program,
-            )
-        } {
-            ..0 => Err(io::Error::last_os_error().into()),
-            // SAFETY: as above.
-            listener => Ok(Some(unsafe { OwnedFd::from_raw_fd(listener as i32) })),
+            ) {
+                ..0 => Err(io::Error::last_os_error()),
+                listener => Ok(self.refers.then(|| OwnedFd::from_raw_fd(listener as i32))),
+            }
         }
     }
 }
 
+const JUMP: u16 = (libc::BPF_JMP | libc::BPF_JA) as u16;
 const RETURN: u16 = (libc::BPF_RET | libc::BPF_K) as u16;
 /// The x32 calls pass for the same architecture, under other numbers.
 const WITHOUT_X32: [sock_filter; 3] = [
@@ -199,9 +209,4 @@ fn referred(landlock: Landlock, sockets: SocketGuard) -> Result<Rules> {
 fn rule<const N: usize>(conditions: [(u8, SeccompCmpOp, u64); N]) -> Result<SeccompRule> {
     let build = |(index, op, value)| SeccompCondition::new(index, Dword, op, value);
     Ok(SeccompRule::new(conditions.into_iter().map(build).collect::<Result<_, _>>()?)?)
-}
-
-fn filter(rules: Rules, action: SeccompAction) -> Result<BpfProgram> {
-    Ok(SeccompFilter::new(rules, SeccompAction::Allow, action, std::env::consts::ARCH.try_into()?)?
-        .try_into()?)
 }

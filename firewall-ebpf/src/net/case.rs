@@ -146,15 +146,15 @@ impl Case {
 }
 
 /// The index of a case that is now busy. It is past the last if there is none.
+/// It is exported for the reason that `verified_once` gives.
+#[unsafe(no_mangle)]
 #[inline(never)]
-fn claim_case() -> u32 {
+extern "C" fn claim_case() -> u32 {
     let claim = |&index: &u32| {
         // SAFETY: it is a word of a map value.
         CASES
             .get_ptr_mut(index)
             .is_some_and(|case| unsafe { Atomic::new(&raw mut (*case).busy) }.replace(0, 1))
     };
-    let index = (0..CASES_PER_CPU as u32).find(claim).unwrap_or(u32::MAX);
-    // As a number that the verifier does not know, so that it walks the rest once.
-    bpf::peek(&raw const index as u64)
+    (0..CASES_PER_CPU as u32).find(claim).unwrap_or(u32::MAX)
 }

@@ -53,6 +53,22 @@ impl Span {
     }
 }
 
+/// Whether the IP header is followed at once by TCP, UDP or ICMP. It calls no helper, as it is all
+/// the work that most packets cause.
+#[inline(always)]
+pub fn is_plain(context: &SkBuffContext) -> bool {
+    // SAFETY: the kernel passes a valid context, and the read is within the bounds that it gives.
+    unsafe {
+        let packet = &*context.skb.skb;
+        let (start, end) = (bpf::load(&packet.data) as usize, bpf::load(&packet.data_end) as usize);
+        start + 8 <= end
+            && matches!(
+                *(start as *const [u8; 8]),
+                [0x45, ..] | [0x60..0x70, _, _, _, _, _, 6 | 17 | 58, _]
+            )
+    }
+}
+
 /// Whether the payload is in the sender's own pages, by `splice` or `MSG_ZEROCOPY`. It could then
 /// change between our reading and the wire.
 #[inline(always)]

@@ -10,7 +10,7 @@ use firewall_common::protocol::DNS_PORT;
 use firewall_common::state::{Flow, FlowState};
 
 use super::case::Case;
-use super::header::{Direction, Packet};
+use super::header::{self, Direction, Packet};
 use super::judge::judge;
 use super::{address, datagram, dns, greeting, storage};
 use crate::bpf::{load, verified_once};
@@ -38,23 +38,20 @@ pub struct Passage<'a> {
 #[inline(always)]
 fn filter(context: &SkBuffContext, direction: Direction) -> Option<bool> {
     let skb = context.skb.skb;
-    // SAFETY: the kernel passes a valid context, and each pointer is checked before its use.
-    let socket = unsafe {
-        let socket = (*skb).__bindgen_anon_2.sk.as_mut()?;
-        helper::bpf_sk_fullsock(socket).as_mut()?
-    };
-    let protocol = address::protocol(load(&socket.protocol));
+    // SAFETY: the kernel passes a valid context.
+    let socket = unsafe { (*skb).__bindgen_anon_2.sk.as_mut() }?;
     let flow = storage::create(&FLOWS, socket)?;
     let epoch = run::epoch();
-    let is_free = flow.free_at_epoch == epoch && flow.roaming == 0;
-    if is_free && direction == Direction::In {
+    if flow.free_at_epoch == epoch
+        && flow.roaming == 0
+        && (direction == Direction::In || header::is_plain(context))
+    {
         return Some(true);
     }
+    // SAFETY: takes a socket.
+    let socket = unsafe { helper::bpf_sk_fullsock(socket).as_mut() }?;
+    let protocol = address::protocol(load(&socket.protocol));
     let packet = Packet::parse(context, protocol)?;
-    let is_rerouted = direction == Direction::Out && packet.has_options;
-    if is_free && !is_rerouted {
-        return Some(true);
-    }
     // The peer of a forbidden connection may be told that it is over, and nothing more. That is
     // judged all the same, as the only sign of an idle one that the agent has reset.
     let is_farewell = direction == Direction::Out && packet.is_bare_reset();

@@ -9,6 +9,8 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+use rustix::process::{Pid, getpid};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use skillwall_lab::step::Step;
 use skillwall_lab::{Lab, MEMBER, NOBODY, Probe, policy};
 use timing::{Comparison, Sample, time};
@@ -37,12 +39,21 @@ fn exec_rules(count: u32) -> String {
     policy(&(0..count).map(rule).collect::<Vec<_>>())
 }
 
+/// Holds a thread to the first or the second processor that we may use. Whether a client shares one
+/// with its server would otherwise count for more than all that is measured.
+fn pin(thread: Option<Pid>, index: usize) {
+    let (usable, mut one) = (sched_getaffinity(Some(getpid())).unwrap(), CpuSet::new());
+    one.set((0..CpuSet::MAX_CPU).filter(|&cpu| usable.is_set(cpu)).cycle().nth(index).unwrap());
+    sched_setaffinity(thread, &one).unwrap();
+}
+
 /// Accepts one connection at a time, and reads it to its end.
 fn drain(port: u16) -> SocketAddr {
     let listener = TcpListener::bind((Ipv4Addr::UNSPECIFIED, port)).unwrap();
     rustix::net::listen(&listener, 4096).unwrap();
     let address = (Ipv4Addr::LOCALHOST, port).into();
     std::thread::spawn(move || {
+        pin(None, 1);
         let mut buffer = vec![0; 1 << 20];
         for mut stream in listener.incoming().flatten() {
             while stream.read(&mut buffer).is_ok_and(|len| len > 0) {}
@@ -94,6 +105,9 @@ fn main() {
         .env_clear(),
     );
     let mut pair = Pair { bare, guarded };
+    for probe in [&mut pair.bare, &mut pair.guarded] {
+        pin(Pid::from_raw(probe.pid() as i32), 0);
+    }
     pair.compare("New TCP connection, 10 rules", 1000, &Step::Connect(short));
     pair.compare("100 MB over TCP", 1, &Step::Upload(bulk, 100));
     pair.compare("100 MB over TCP, metered", 1, &Step::Upload(bulk_metered, 100));

@@ -19,8 +19,18 @@ const CLIENT: &str = "import socket, ssl, sys
 tls = ssl.create_default_context(cafile='cert.pem')
 for line in sys.stdin:
     for _ in range(int(line)):
-        tls.wrap_socket(socket.create_connection(('api.example.com', 443)), server_hostname='api.example.com').close()
+        stream = socket.create_connection(('api.example.com', 443))
+        stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        tls.wrap_socket(stream, server_hostname='api.example.com').close()
     print(flush=True)";
+
+const SERVER: &str = "import contextlib, socket, ssl
+tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+tls.load_cert_chain('cert.pem', 'key.pem')
+listener = socket.create_server(('', 443))
+while True:
+    with contextlib.suppress(OSError):
+        tls.wrap_socket(listener.accept()[0], server_side=True).close()";
 
 fn rules() -> String {
     let rule = |rule| {
@@ -59,14 +69,7 @@ pub fn compare(lab: &Lab, pair: &mut Pair, drain: SocketAddr) {
     pair.compare("100 MB over TCP, under a name rule", 1, &Step::Upload(drain, 100));
 
     lab.make_certificate("DNS:api.example.com");
-    let serve = "s_server -quiet -www -accept 443 -cert cert.pem -key key.pem".split(' ');
-    let mut server = lab
-        .program("openssl")
-        .args(serve)
-        .stdout(Stdio::null())
-        .stderr(Stdio::null())
-        .spawn()
-        .unwrap();
+    let mut server = lab.program("python3").args(["-I", "-c", SERVER]).spawn().unwrap();
     eventually("the server listens", || TcpStream::connect("192.0.2.1:443").is_ok());
     let start = |command: &mut Command| {
         command
