@@ -6,8 +6,14 @@ use std::path::{Component, Path, PathBuf};
 
 /// As the kernel's.
 const MAX_LINKS: usize = 40;
-const WRITABLE_BY_OTHERS: u32 = 0o022;
+const WRITABLE_BY_GROUP: u32 = 0o020;
+const WRITABLE_BY_OTHERS: u32 = 0o002;
 const STICKY: u32 = 0o1000;
+
+pub struct User {
+    pub uid: u32,
+    pub groups: Vec<u32>,
+}
 
 pub struct Route {
     /// With no symlink in it. It need not exist.
@@ -56,20 +62,26 @@ impl Route {
 
     /// Whether a user could make the path lead elsewhere. Its last entry comes and goes with its
     /// server, so the sticky bit does not protect that one.
-    pub fn is_changeable_by(&self, uid: u32) -> bool {
+    pub fn is_changeable_by(&self, user: &User) -> bool {
         let Some((last, rest)) = self.steps.split_last() else { return false };
-        rest.iter().any(|step| step.is_replaceable_by(uid))
-            || Step { path: last.path.clone(), entry: None }.is_replaceable_by(uid)
+        rest.iter().any(|step| step.is_replaceable_by(user))
+            || Step { path: last.path.clone(), entry: None }.is_replaceable_by(user)
     }
 }
 
 impl Step {
-    /// It errs toward yes: any right of a group counts.
-    pub fn is_replaceable_by(&self, uid: u32) -> bool {
-        self.path.parent().and_then(|it| fs::metadata(it).ok()).is_none_or(|directory| {
+    /// It errs toward yes: an access control list is taken to name the user.
+    pub fn is_replaceable_by(&self, user: &User) -> bool {
+        let Some(parent) = self.path.parent() else { return false };
+        let has_list =
+            || rustix::fs::getxattr(parent, "system.posix_acl_access", &mut [0_u8; 0]).is_ok();
+        fs::metadata(parent).ok().is_none_or(|directory| {
+            let by_group = directory.mode() & WRITABLE_BY_GROUP != 0
+                && (user.groups.contains(&directory.gid()) || has_list());
             let is_protected = directory.mode() & STICKY != 0
-                && self.entry.as_ref().is_some_and(|it| it.uid() != uid);
-            directory.uid() == uid || directory.mode() & WRITABLE_BY_OTHERS != 0 && !is_protected
+                && self.entry.as_ref().is_some_and(|it| it.uid() != user.uid);
+            directory.uid() == user.uid
+                || (by_group || directory.mode() & WRITABLE_BY_OTHERS != 0) && !is_protected
         })
     }
 }

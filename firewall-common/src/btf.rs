@@ -64,6 +64,7 @@ offsets! {
     unix_address: "unix_sock.addr",
     unix_address_len: "unix_address.len",
     unix_address_name: "unix_address.name",
+    call_socket: "bpf_sock_addr_kern.sk",
     call_address: "bpf_sock_addr_kern.uaddr",
     // Before Linux 6.7 there is no length, nor the hook that reads it.
     call_address_len: "bpf_sock_addr_kern.uaddrlen" | "bpf_sock_addr_kern.uaddr",

@@ -22,6 +22,7 @@ byte_enum! {
         Internal = 5 "internal",
         Unlisted = 6 "unlisted",
         DnsServer = 7 "dns_server",
+        Mode = 8 "mode",
     }
 }
 

@@ -10,6 +10,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::assert_size;
 use crate::destination::Key;
 use crate::lookup::Names;
+use crate::verdict::RuleVerdict;
 
 pub const PAGE_SIZE: usize = 256;
 pub const MAX_RULES: usize = 1024;
@@ -161,7 +162,7 @@ pub struct Rule {
     pub per_action: u64,
     pub per_megabyte: u64,
     pub cap: u64,
-    /// A [`RuleVerdict`](crate::verdict::RuleVerdict).
+    /// A [`RuleVerdict`].
     pub verdict: u8,
     pub shadow: u8,
     /// Set where no policy applies and nobody observes: what passes leaves no trace.
@@ -171,6 +172,12 @@ pub struct Rule {
 assert_size!(Rule, 64);
 
 impl Rule {
+    /// Whether it allows, and at no cost.
+    #[inline(always)]
+    pub const fn is_plain(&self) -> bool {
+        self.per_action | self.per_megabyte == 0 && self.verdict == RuleVerdict::Allow as u8
+    }
+
     /// The cost of one packet's payload, rounded up.
     #[inline(always)]
     pub const fn transfer_cost(&self, bytes: u32) -> u64 {

@@ -59,7 +59,10 @@ pub fn parse_variable(text: &str) -> Result<String, String> {
 
 /// Whether a variable looks as if it holds a credential, or leads to one.
 pub fn is_credential(name: &str, value: &str) -> bool {
-    const ENDINGS: [&str; 11] = [
+    const ENDINGS: &[&str] = &[
+        "SSHPASS",
+        "MASTERKEY",
+        "SECRETKEY",
         "TOKEN",
         "SECRET",
         "SECRETS",
@@ -72,7 +75,7 @@ pub fn is_credential(name: &str, value: &str) -> bool {
         "ACCESSKEY",
         "PRIVATEKEY",
     ];
-    const WORDS: [&str; 11] = [
+    const WORDS: &[&str] = &[
         "AUTH",
         "AUTHORIZATION",
         "BEARER",
@@ -82,7 +85,6 @@ pub fn is_credential(name: &str, value: &str) -> bool {
         "JWT",
         "PASS",
         "PAT",
-        "SECRETKEY",
         "WEBHOOK",
     ];
     let name = name.to_ascii_uppercase();
@@ -99,7 +101,7 @@ pub fn is_credential(name: &str, value: &str) -> bool {
     };
     is_key
         || words.iter().any(is_secret)
-        || name.ends_with("_PWD")
+        || ["_PWD", "BW_SESSION", "CONNECTION_STRING"].iter().any(|ending| name.ends_with(ending))
         || value.split_once("://").is_some_and(has_password)
 }
 
@@ -110,7 +112,8 @@ mod tests {
     #[test]
     fn credentials_are_told_from_settings() {
         let secret = "AWS_SECRET_ACCESS_KEY AWS_ACCESS_KEY_ID GITHUB_TOKEN OPENAI_API_KEY PGPASSWORD MYSQL_PWD \
-            SSH_AUTH_SOCK npm_config__authToken GOOGLE_APPLICATION_CREDENTIALS db_pass GH_PAT STRIPE_KEY2";
+            SSH_AUTH_SOCK npm_config__authToken GOOGLE_APPLICATION_CREDENTIALS db_pass GH_PAT STRIPE_KEY2 \
+            SSHPASS MASTERKEY BW_SESSION AZURE_STORAGE_CONNECTION_STRING";
         for name in secret.split(' ') {
             assert!(is_credential(name, "x"), "{name}");
         }

@@ -130,7 +130,8 @@ impl Config {
         Ruling::of(policy, rule).decide(over_cap, subject.mode)
     }
 
-    /// The learned name gives the rule. The greeting is a second opinion, which can only stop.
+    /// The learned name gives the rule. The greeting is a second opinion, which can stop the
+    /// flow or put it under a cost, but never admit it.
     fn rule_for_connection<'a>(
         &self,
         policy: &Policy,
@@ -141,8 +142,28 @@ impl Config {
             rules.iter().copied().find(|rule| rule.matches_connection(&self.name_service, to, name))
         };
         let learned = first(&to.learned.clone().map_or(Greeting::Nameless, Greeting::Name));
-        let mut opinions = [learned].into_iter().chain(to.greeting.as_ref().map(first));
-        opinions.find(|&rule| policy.verdict_of(rule).is_restrictive()).unwrap_or(learned)
+        let stops = |rule| policy.verdict_of(rule).is_restrictive();
+        let Some(greeting) = to.greeting.as_ref().filter(|_| !stops(learned)) else {
+            return learned;
+        };
+        let claimed = first(greeting);
+        let is_plain = |rule: Option<&Rule>| {
+            policy.verdict_of(rule) == RuleVerdict::Allow
+                && rule.is_none_or(|it| [it.per_action, it.per_megabyte] == [Cents::default(); 2])
+        };
+        let place = |rule: Option<&Rule>| {
+            rules
+                .iter()
+                .position(|it| rule.is_some_and(|rule| rule.id == it.id))
+                .unwrap_or(usize::MAX)
+        };
+        let is_dearer =
+            !is_plain(claimed) && (is_plain(learned) || place(claimed) < place(learned));
+        if stops(claimed) || is_dearer && matches!(greeting, Greeting::Name(_)) {
+            claimed
+        } else {
+            learned
+        }
     }
 
     /// `None` if some protocol and port could pass the name. A rule that holds the name for approval
@@ -157,7 +178,7 @@ impl Config {
         let is_named = |rule: &Rule| self.name_service.asks(&rule.names, rule.reach(), name);
         let rules: Vec<&Rule> = (rules.iter().copied())
             .filter(|rule| {
-                (rule.is_wide || is_named(rule)) && !asks(&rule.except_names, Reach::Added)
+                (rule.is_wide || is_named(rule)) && !asks(&rule.except_names, rule.except_reach())
             })
             .collect();
         let ends = rules

@@ -23,6 +23,9 @@ pub fn warnings(config: &Config) -> Vec<Diagnostic> {
             if !rule.verdict.is_restrictive() && rule.names.iter().any(NamePattern::is_localhost) {
                 warnings.push(rule.place.says("a name never grants a loopback address; for localhost, write 127.0.0.1 and \"::1\""));
             }
+            if !rule.verdict.is_restrictive() && rule.is_wide && is_for_dns(rule) {
+                warnings.push(rule.place.says("resolvers need no rule; this one lets every name be looked up, as `lookups: [\"*\"]` would"));
+            }
             for directory in
                 rule.path.iter().flat_map(|it| &it.meant).filter(|it| it.ends_with('/'))
             {
@@ -54,17 +57,18 @@ fn allows_no_exec(policy: &Policy) -> bool {
     policy.default_verdict == RuleVerdict::Deny && !policy.rules.iter().any(admits)
 }
 
+fn is_for_dns(rule: &Rule) -> bool {
+    let dns = [Protocol::Tcp, Protocol::Udp].map(|it| Key::service(it as u8, DNS_PORT));
+    !rule.services.ranges().is_empty()
+        && AddressSet::of_keys(dns.map(|key| key..=key)).covers(&rule.services)
+}
+
 fn why_dead(rule: &Rule, earlier: &[Rule]) -> Option<String> {
     let unspecified = AddressSet::of_keys([Key::ipv4(0), Key::from(0_u128)].map(|key| key..=key));
-    let dns = [Protocol::Tcp, Protocol::Udp]
-        .map(|it| Key::service(it as u8, DNS_PORT))
-        .map(|key| key..=key);
+
     if let Some(stage @ (Stage::Inbound | Stage::Response | Stage::Mcp)) = rule.stage {
         Some(format!("this release judges no action at the stage {stage}"))
-    } else if !rule.is_wide
-        && AddressSet::of_keys(dns).covers(&rule.services)
-        && !rule.services.ranges().is_empty()
-    {
+    } else if !rule.is_wide && is_for_dns(rule) {
         Some("`settings.resolvers` says where port 53 is open, and no rule does".to_owned())
     } else if rule.addresses.ranges().is_empty() && rule.except_names.covers(&rule.names) {
         Some("`except` removes every destination of `to`".to_owned())

@@ -122,6 +122,10 @@ impl Rule {
         if self.verdict.is_restrictive() { Reach::Added } else { Reach::Swapped }
     }
 
+    pub(crate) fn except_reach(&self) -> Reach {
+        if self.verdict.is_restrictive() { Reach::Swapped } else { Reach::Added }
+    }
+
     pub(crate) fn applies_to(&self, stage: Stage) -> bool {
         self.stage.is_none_or(|own| own == stage)
     }

@@ -77,6 +77,8 @@ pub enum Step {
     Accept(u64),
     /// Connects a kept socket to somewhere else.
     Reconnect(u64, SocketAddr),
+    /// Disconnects a kept socket, binds it here, and has it listen if it is a stream.
+    Rebind(u64, SocketAddr),
     /// Sends a datagram to an address from a kept socket.
     SendFrom(u64, SocketAddr),
     /// Sends this many bytes on a kept socket.

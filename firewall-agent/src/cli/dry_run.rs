@@ -70,7 +70,7 @@ pub fn run(options: &Options, json: bool) -> Result<()> {
         mode: config.mode_of(&options.skill),
         spent: options.spend,
     };
-    let decision = judge(&config, subject, action);
+    let decision = judge_with_search(&config, subject, action);
     if json {
         return output::json(&decision);
     }
@@ -104,6 +104,28 @@ fn connection(text: &str, options: &Options) -> Result<Connection> {
         learned,
         greeting: None,
     })
+}
+
+/// A name of one label that no rule has may be short for one that passes.
+fn judge_with_search(config: &Config, subject: Subject<'_>, action: Action) -> Decision {
+    let mut longer = Vec::new();
+    if let Action::Connect(to @ Connection { learned: Some(name), .. }) = &action
+        && !name.contains('.')
+    {
+        longer.extend(config.name_service.search.iter().map(|domain| {
+            Action::Connect(Connection { learned: Some(format!("{name}.{domain}")), ..to.clone() })
+        }));
+    }
+    let as_given = judge(config, subject, action);
+    let mut others = longer.into_iter().map(|action| judge(config, subject, action));
+    others
+        .find(|it| {
+            it.verdict.passes()
+                && it.rule.is_some()
+                && as_given.rule.is_none()
+                && !as_given.verdict.passes()
+        })
+        .unwrap_or(as_given)
 }
 
 /// Nothing is resolved but from the hosts file. Any other name must first pass as a question.

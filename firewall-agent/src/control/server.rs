@@ -9,7 +9,6 @@ use anyhow::{Context, Result, bail, ensure};
 
 use tokio::io::Interest;
 use tokio::net::UnixStream;
-use tokio::sync::Semaphore;
 
 use super::wire::{self, Inbox};
 use super::{ControlSocket, Envelope, Reply, Request, VERSION, callers};
@@ -18,8 +17,7 @@ use crate::records::{EventFilter, path_text};
 use crate::service::{Caller, Denials, LaunchRequest, Opened, Service};
 
 const MAX_REQUEST_BYTES: usize = 8192;
-/// Connections from inside runs that have not started a launch yet. Their peers are not trusted.
-static UNTRUSTED: Semaphore = Semaphore::const_new(256);
+
 /// For a request that is due.
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -61,8 +59,7 @@ impl Drop for Custody {
 impl Connection {
     async fn answer(&mut self, group: Option<u32>) -> Result<()> {
         let caller = callers::identify(&self.stream, group, &self.service)?;
-        let turn = caller.within.map(|_| UNTRUSTED.try_acquire()).transpose();
-        let turn = turn.context("too many nested launches are starting at once")?;
+        let turn = caller.within.map(|launch| self.service.take_turn(launch)).transpose()?;
         let service = self.service.clone();
         let replies = match self.receive_soon().await? {
             Request::Launch(request) => {

@@ -88,7 +88,7 @@ impl Kernel {
     /// tables are installed.
     pub fn attach(&self, mut programs: Programs, choice: BackendChoice) -> Result<Health> {
         let mut hooks = Hooks::attach(&mut programs, &self.root, &self.pins)?;
-        hooks.sockets = self.guard_sockets(&mut hooks, &mut programs);
+        hooks.sockets = self.guard_sockets(&mut hooks, &mut programs)?;
         let with_lsm = match choice {
             BackendChoice::Kill => None,
             _ => Some(self.try_lsm(&mut hooks, &mut programs)),

@@ -72,6 +72,26 @@ pub fn id_of(pidfd: BorrowedFd<'_>) -> Option<i32> {
     pid.trim().parse().ok().filter(|&pid| pid > 0)
 }
 
+/// Does `work` while `pid` cannot go to another process than that of `pidfd`: a traced process
+/// keeps its id until its tracer lets go, which the end of the tracing thread does.
+pub fn while_held(
+    pid: i32,
+    pidfd: BorrowedFd<'_>,
+    work: impl FnOnce() -> io::Result<()> + Send,
+) -> io::Result<()> {
+    let hold = || {
+        // SAFETY: takes numbers, and does not stop the process.
+        if unsafe { libc::ptrace(libc::PTRACE_SEIZE, pid, 0_usize, 0_usize) } != 0 {
+            return Err(io::Error::last_os_error());
+        }
+        if id_of(pidfd) == Some(pid) { work() } else { Err(io::ErrorKind::NotFound.into()) }
+    };
+    std::thread::scope(|scope| {
+        let tracer = std::thread::Builder::new().spawn_scoped(scope, hold)?;
+        tracer.join().map_err(|_| io::ErrorKind::Other)?
+    })
+}
+
 /// The pidfd of whoever connected. `None` before Linux 6.5, which lacks `SO_PEERPIDFD`.
 pub fn peer_of(socket: BorrowedFd<'_>) -> io::Result<Option<OwnedFd>> {
     const SO_PEERPIDFD: libc::c_int = 77;

@@ -36,7 +36,7 @@ impl SocketGuard {
         match self {
             Self::Lsm => "a run reaches its own and the listed ones, and no other",
             Self::Broker => {
-                "a run reaches the listed ones, and its own while its wrapper lives; its own are \
+                "a run reaches its own and the listed ones while its wrapper lives; its own are \
                  closed at a path of exactly 13 or 25 bytes, and to datagrams sent by path"
             }
             Self::Closed => {
@@ -57,19 +57,28 @@ pub(super) fn grant(launch: u64, name: &str) -> SocketGrant {
 }
 
 impl Kernel {
-    pub(super) fn guard_sockets(&self, hooks: &mut Hooks, programs: &mut Programs) -> SocketGuard {
+    pub(super) fn guard_sockets(
+        &self,
+        hooks: &mut Hooks,
+        programs: &mut Programs,
+    ) -> Result<SocketGuard> {
         for (guard, pair) in
             [(SocketGuard::Lsm, Hook::UNIX_LSM), (SocketGuard::Broker, Hook::UNIX_CGROUP)]
         {
+            let is_relied_on = self.pins.link(pair[1].name()).is_some();
             let attached =
                 pair.iter().try_for_each(|&hook| hooks.add(hook, programs, &self.root, &self.pins));
             match attached.and_then(|()| test(self, guard)) {
-                Ok(()) => return guard,
+                Ok(()) => return Ok(guard),
+                // The runs of the agent before have nothing else to hold them.
+                Err(error) if is_relied_on => {
+                    return Err(error.context("cannot renew the hooks for Unix sockets"));
+                }
                 Err(error) => tracing::debug!("no {guard:?} guard for Unix sockets: {error:#}"),
             }
             pair.iter().for_each(|&hook| hooks.remove(hook, &self.pins));
         }
-        SocketGuard::Closed
+        Ok(SocketGuard::Closed)
     }
 }
 

@@ -20,24 +20,12 @@ use super::workplace;
 use crate::programs;
 use crate::route::Route;
 
-const READABLE: [&str; 15] = [
-    "/bin",
-    "/etc",
-    "/lib",
-    "/lib32",
-    "/lib64",
-    "/libx32",
-    "/nix",
-    "/opt",
-    "/proc",
-    "/sbin",
-    "/snap",
-    "/sys",
-    "/usr",
-    // They can be links into /run.
-    "/etc/hosts",
-    "/etc/resolv.conf",
+const READABLE: [&str; 13] = [
+    "/bin", "/etc", "/lib", "/lib32", "/lib64", "/libx32", "/nix", "/opt", "/proc", "/sbin",
+    "/snap", "/sys", "/usr",
 ];
+/// They can be links into /run, where a new file takes the place of the old.
+const NAME_FILES: [&str; 2] = ["/etc/hosts", "/etc/resolv.conf"];
 /// Not /dev/pts, where a run could read what its user types into other terminals.
 const WRITABLE: [&str; 8] = [
     "/tmp",
@@ -114,6 +102,12 @@ impl Files {
         {
             files.allow_if_there(path.as_ref(), access)?;
         }
+        for real in NAME_FILES.iter().filter_map(|it| Path::new(it).canonicalize().ok()) {
+            let directory = real
+                .parent()
+                .filter(|it| it.parent().is_some_and(|above| above.starts_with("/run")));
+            files.allow_if_there(directory.unwrap_or(&real), read)?;
+        }
         if let Ok(directory) = std::env::current_dir() {
             if workplace::is_fit(&directory, identity) {
                 files.allow_if_there(&directory, write)?;
@@ -122,7 +116,7 @@ impl Files {
             }
         }
         files.allow_listed(listed, identity)?;
-        files.allow_programs(program)?;
+        files.allow_programs(program, identity)?;
         files.allow_stdio();
         Ok(files)
     }
@@ -176,12 +170,9 @@ impl Files {
             routes.push((entry, is_writable, route));
         }
         for (entry, is_writable, route) in routes {
-            // An earlier run could have pointed it at anything.
-            let planted = route.links().find(|link| {
-                self.is_writable(&link.path) && link.is_replaceable_by(identity.uid())
-            });
+            self.closed_directory.take_if(|directory| directory.starts_with(&route.real));
             ensure!(
-                planted.is_none(),
+                !self.may_be_planted(&route, identity),
                 "{entry} leads through a symlink that a run can change; list {} if that is what you mean",
                 route.real.display()
             );
@@ -210,15 +201,31 @@ impl Files {
         Ok(())
     }
 
+    /// Whether it has a symlink that an earlier run could have pointed at anything.
+    fn may_be_planted(&self, route: &Route, identity: &Identity) -> bool {
+        route
+            .links()
+            .any(|link| self.is_writable(&link.path) && link.is_replaceable_by(&identity.user()))
+    }
+
     /// The command itself, wherever it is, and skillwall, for a nested run.
-    fn allow_programs(&mut self, program: &OsStr) -> Result<()> {
+    fn allow_programs(&mut self, program: &OsStr, identity: &Identity) -> Result<()> {
         let is_path = program.as_encoded_bytes().contains(&b'/');
         let candidates = if is_path { vec![program.into()] } else { programs::all_named(program) };
         let is_program = |path: &PathBuf| {
             path.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0)
         };
-        let mut programs = candidates.into_iter().chain(std::env::current_exe()).filter(is_program);
-        programs.try_for_each(|path| self.allow_if_there(&path, AccessFs::from_read(self.abi)))
+        for route in candidates
+            .into_iter()
+            .chain(std::env::current_exe())
+            .filter(is_program)
+            .filter_map(|path| Route::of(&path))
+        {
+            if !self.may_be_planted(&route, identity) {
+                self.allow_if_there(&route.real, AccessFs::from_read(self.abi))?;
+            }
+        }
+        Ok(())
     }
 
     /// So that /dev/stdout and its like can be opened. A pipe needs no rule, and takes none.

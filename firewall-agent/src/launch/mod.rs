@@ -21,8 +21,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
-use firewall_policy::{Confinement, Loaded};
+use anyhow::{Context, Result, bail, ensure};
+use firewall_policy::{Confinement, Loaded, Verdict};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 
@@ -111,12 +111,14 @@ fn launch(
         output::note(&failure);
     }
     // Landlock refuses in silence.
-    if let Some(directory) =
-        command.files.closed_directory.filter(|it| status != 0 && it.parent().is_some())
+    if let Some(directory) = command
+        .files
+        .closed_directory
+        .filter(|it| status != 0 && verdict.is_none_or(Verdict::passes) && it.parent().is_some())
     {
         let directory = directory.display();
         output::note(&format!(
-            "{directory} is a home or a system directory, so the command could not use it; --read and --write open paths"
+            "{directory} is a home or a system directory, so the run was not given it; --read and --write open paths"
         ));
     }
     Ok(exit::of_launch(verdict, status))
@@ -137,7 +139,7 @@ fn confine(
     all.env.extend(env);
     let terms = &tether.terms;
     ensure!(
-        terms.is_nested || identity.uid() != 0 || privileges::has_root_powers(),
+        terms.is_nested || identity.user().uid != 0 || privileges::has_root_powers(),
         "root needs its capabilities to drop its privileges"
     );
     // A scope has no exceptions.
@@ -146,7 +148,13 @@ fn confine(
         && !terms.sockets.iter().any(|it| it.starts_with('@'));
     let program = order.words.first().context("no command was given")?;
     let files = Files::new(landlock, is_scoped, &terms.confinement, &identity, program)?;
-    let listed = Listed::new(terms, identity.uid());
+    let listed = Listed::new(terms, &identity.user());
+    if let Some(socket) = listed
+        .first_movable(terms)
+        .filter(|_| terms.is_nested && terms.guard == SocketGuard::Broker)
+    {
+        bail!("without BPF LSM, a nested run cannot have {socket}, as its user could replace it");
+    }
     let confirmation = Confirmation { fixed: listed.fixed(), is_scoped };
     let command = Command {
         words: order

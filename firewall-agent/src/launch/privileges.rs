@@ -9,7 +9,7 @@ use nix::unistd::{self, Gid, Uid, User};
 use rustix::thread::{self, CapabilitiesSecureBits as SecureBits, CapabilitySet, CapabilitySets};
 
 use crate::kernel::make_control_files_read_only;
-use crate::output;
+use crate::{output, route};
 
 /// The uid and gid of `nobody`, for a host that has no entry for it.
 const NOBODY: u32 = 65534;
@@ -74,10 +74,16 @@ impl Identity {
         })
     }
 
-    pub fn uid(&self) -> u32 {
-        match self {
-            Self::Other { uid, .. } => uid.as_raw(),
-            Self::Unchanged => unistd::geteuid().as_raw(),
+    pub fn user(&self) -> route::User {
+        let (uid, gid, groups) = match self {
+            Self::Other { uid, gid, groups, .. } => (*uid, *gid, groups.clone()),
+            Self::Unchanged => {
+                (unistd::geteuid(), unistd::getegid(), unistd::getgroups().unwrap_or_default())
+            }
+        };
+        route::User {
+            uid: uid.as_raw(),
+            groups: groups.into_iter().chain([gid]).map(Gid::as_raw).collect(),
         }
     }
 

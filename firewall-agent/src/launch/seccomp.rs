@@ -20,6 +20,8 @@ use crate::kernel::SocketGuard;
 /// The hooks see these two IP families, and the other two do not leave the host.
 const FAMILIES: [i32; 4] = [libc::AF_INET, libc::AF_INET6, libc::AF_UNIX, libc::AF_NETLINK];
 const SOCKET_TYPE: u64 = 0xf;
+const NEW_LISTENER: u64 = 1 << 3;
+const FIOASYNC: u64 = 0x5452;
 const F_SETOWN_EX: u64 = 15;
 const FIOSETOWN: u64 = 0x8901;
 const SIOCSPGRP: u64 = 0x8902;
@@ -127,6 +129,8 @@ fn refused(landlock: Landlock, sockets: SocketGuard) -> Result<Rules> {
         (libc::SYS_unshare, vec![new_user.clone()]),
         (libc::SYS_clone, vec![new_user]),
         (libc::SYS_setns, Vec::new()),
+        // Once the wrapper is gone, a listener of the run's own would get the referred calls.
+        (libc::SYS_seccomp, vec![rule([(1, MaskedEq(NEW_LISTENER), NEW_LISTENER)])?]),
         // A limit that is set on another process can kill it.
         (libc::SYS_prlimit64, vec![SeccompRule::new(of_another.into())?]),
     ]);
@@ -148,6 +152,13 @@ fn refused(landlock: Landlock, sockets: SocketGuard) -> Result<Rules> {
         add(libc::SYS_fcntl, rule([(1, Eq, F_SETOWN_EX)])?);
         add(libc::SYS_ioctl, rule([(1, Eq, FIOSETOWN)])?);
         add(libc::SYS_ioctl, rule([(1, Eq, SIOCSPGRP)])?);
+        // On a terminal, these have it sent to the foreground group.
+        let asynchronous = libc::O_ASYNC as u64;
+        add(
+            libc::SYS_fcntl,
+            rule([(1, Eq, libc::F_SETFL as u64), (2, MaskedEq(asynchronous), asynchronous)])?,
+        );
+        add(libc::SYS_ioctl, rule([(1, Eq, FIOASYNC)])?);
     }
     if !landlock.guards_truncation() {
         #[cfg(target_arch = "x86_64")]

@@ -113,6 +113,8 @@ fn explain(raw: &RawEvent, legend: &Legend) -> (Option<String>, Option<String>, 
         (Fault::SocketKind, _) => "only TCP, UDP and ping sockets can be held to a policy",
         (Fault::PacketOptions, _) => "IP options and extension headers can reroute a packet",
         (Fault::Unlisted, _) => "the skill does not list it",
+        (Fault::Mode, _) if mode == Mode::Block => "the skill is blocked",
+        (Fault::Mode, _) => "the skill is in quarantine",
         (Fault::DnsServer, _) => "a run that serves DNS could forge its own answers",
         (Fault::Internal, _) => "the kernel could not judge the action",
     };

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use firewall_common::state;
 use firewall_policy::{RunId, SessionId, SkillName, Verdict};
 use procfs::process::Process;
@@ -84,6 +84,18 @@ impl Service {
             .transpose()?;
         let (outer_run, outer_session) =
             outer.map(|it| (it.run.clone(), it.session.clone())).unzip();
+        let memory =
+            outer_run.as_ref().and_then(|id| state.ledger.runs.get(id)).map(|run| run.memory);
+        let known = state.ledger.runs.get(&run).map(|run| &run.record).or(stored.as_ref());
+        match (caller.within, known.and_then(|run| run.parent.as_ref())) {
+            (None, Some(parent)) => {
+                bail!("the run id \"{run}\" was taken from inside the run \"{parent}\"")
+            }
+            (Some(caller), _) if !state.registry.skills.contains_key(&request.skill) => {
+                state.ledger.count_detection(caller)?
+            }
+            _ => {}
+        }
         let terms = self.terms(state, &request.skill, caller)?;
         let slot = self.skill_to_launch(state, &request.skill)?.slot;
         state.ledger.make_room(maps, &self.history)?;
@@ -97,12 +109,13 @@ impl Service {
             session: request.session.or(outer_session.flatten()),
             parent: caller.within,
             cgroup: Some(cgroup.clone()),
+            nesting: Default::default(),
             leader: None,
             wrapper: Some(wrapper),
             executables: HashMap::new(),
         };
         let record = stored.unwrap_or_else(|| launch.first_record(outer_run));
-        let opened = state.ledger.open_run(record, cgroup.id(), maps);
+        let opened = state.ledger.open_run(record, memory.unwrap_or(cgroup.id()), maps);
         if let Err(error) =
             opened.and_then(|run| maps.put_launch(cgroup.id(), pinned(&launch, run)))
         {
@@ -137,7 +150,11 @@ impl Service {
         ensure!(is_callers, "only a child of the caller can be launched");
         if !cgroup.has_member(pid) {
             let cgroup = cgroup.clone();
-            let moved = self.in_background(move |_| cgroup.admit(pid)).await?;
+            let admit = move |_: &Self| match caller.within {
+                Some(_) => process::while_held(pid, child.as_fd(), || cgroup.admit(pid)),
+                None => cgroup.admit(pid),
+            };
+            let moved = self.in_background(admit).await?;
             moved.context("cannot move the command into its cgroup")?;
         }
 
@@ -155,8 +172,11 @@ impl Service {
         let mut state = self.state();
         let is_callers = |launch: &&mut Launch| {
             launch.parent == caller.within
-                && (caller.within.is_some()
-                    || launch.leader.is_some_and(|it| it.is_child_of(caller.pid)))
+                && match caller.within {
+                    // Each connection that a run holds must be for a live launch of its own.
+                    Some(_) => launch.wrapper.is_none() && launch.cgroup.is_some(),
+                    None => launch.leader.is_some_and(|it| it.is_child_of(caller.pid)),
+                }
         };
         let launch = state.ledger.launches.get_mut(&id).filter(is_callers);
         let (wrapper, denials) = mpsc::channel(WAITING_DENIALS);

@@ -13,6 +13,7 @@ use firewall_policy::{RunId, SessionId, SkillName};
 use jiff::Timestamp;
 use tokio::sync::mpsc;
 
+use super::nesting::Nesting;
 use super::registry::name_in_slot;
 use crate::kernel::process::Identity;
 use crate::kernel::{Cgroup, FIRST_ACCOUNT, Kernel, Maps, unpadded};
@@ -31,6 +32,8 @@ pub struct Launch {
     pub parent: Option<u64>,
     /// `None` once it has ended.
     pub cgroup: Option<Cgroup>,
+    /// If it is not nested: what the launches inside it are using.
+    pub nesting: Nesting,
     pub leader: Option<Identity>,
     /// The connection of its wrapper, while it has one.
     pub wrapper: Option<mpsc::Sender<Box<Denial>>>,
@@ -42,7 +45,7 @@ pub struct Run {
     /// As last saved; the account has the spend of this moment.
     pub record: store::Run,
     pub account: u32,
-    /// Stands for it among the learned addresses.
+    /// Stands for it among the learned addresses. A nested run shares its parent's, and so its quota.
     pub memory: u64,
     live: usize,
     /// Launches that are live or lingering.
@@ -109,6 +112,7 @@ impl Ledger {
                 session: unpadded(&pinned.session),
                 parent: (pinned.parent != 0).then_some(pinned.parent),
                 cgroup: cgroups.remove(&id),
+                nesting: Nesting::default(),
                 leader: (leader.pid != 0).then_some(leader),
                 wrapper: None,
                 executables: HashMap::new(),
@@ -166,14 +170,14 @@ impl Ledger {
         Ok(())
     }
 
-    /// The run of the launch `first`. One that is new here starts from the spend in `record`.
-    pub fn open_run(&mut self, record: store::Run, first: u64, maps: &Maps) -> Result<&Run> {
+    /// A run that is new here starts from the spend in `record`, and gets `memory`.
+    pub fn open_run(&mut self, record: store::Run, memory: u64, maps: &Maps) -> Result<&Run> {
         Ok(match self.runs.entry(record.id.clone()) {
             Entry::Occupied(run) => run.into_mut(),
             Entry::Vacant(entry) => {
                 let account = self.free_accounts.pop().context("no account is free")?;
                 maps.open_account(account, record.spend);
-                entry.insert(Run { record, account, memory: first, live: 0, held: 0 })
+                entry.insert(Run { record, account, memory, live: 0, held: 0 })
             }
         })
     }

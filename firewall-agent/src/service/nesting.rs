@@ -1,10 +1,13 @@
 //! Launches from inside a run. The kernel holds each to every skill around it; the limits here keep
 //! its caller, whom nobody trusts, away from other runs.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result, ensure};
 use firewall_common::state::MAX_DEPTH;
 use firewall_policy::RunId;
 use procfs::process::Process;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Service;
 use super::ledger::{Launch, Ledger};
@@ -13,8 +16,40 @@ use crate::store;
 
 /// Live launches inside one that is not nested.
 const MAX_NESTED: usize = 64;
+/// Skills that those launches can have recorded as auto-detected.
+const MAX_DETECTIONS: usize = 8;
+
+pub struct Nesting {
+    /// For connections that have not started a launch yet.
+    turns: Arc<Semaphore>,
+    detections: usize,
+}
+
+impl Default for Nesting {
+    fn default() -> Self {
+        Self { turns: Semaphore::new(MAX_NESTED).into(), detections: 0 }
+    }
+}
 
 impl Ledger {
+    fn nesting_around(&mut self, id: u64) -> Result<&mut Nesting> {
+        let outermost = self.chain(id).last().map(|(id, _)| id);
+        Ok(&mut outermost
+            .and_then(|id| self.launches.get_mut(&id))
+            .context("the caller's run is over")?
+            .nesting)
+    }
+
+    pub fn count_detection(&mut self, caller: u64) -> Result<()> {
+        let nesting = self.nesting_around(caller)?;
+        nesting.detections += 1;
+        ensure!(
+            nesting.detections <= MAX_DETECTIONS,
+            "the skill is not registered, and this run has named {MAX_DETECTIONS} such skills already"
+        );
+        Ok(())
+    }
+
     /// The launch `outer`, if it may start one for the run `id`.
     pub fn check_nesting(
         &self,
@@ -49,6 +84,12 @@ impl Ledger {
 }
 
 impl Service {
+    /// Bounds the connections that a run holds open.
+    pub fn take_turn(&self, caller: u64) -> Result<OwnedSemaphorePermit> {
+        let turns = self.state().ledger.nesting_around(caller)?.turns.clone();
+        turns.try_acquire_owned().context("too many nested launches are starting at once")
+    }
+
     pub fn whereabouts(&self, process: &Process) -> Result<Whereabouts> {
         self.kernel.root.whereabouts(process)
     }

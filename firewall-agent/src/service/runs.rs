@@ -1,6 +1,7 @@
 //! Runs as users see them, and the spend that they report.
 
 use anyhow::{Result, bail};
+use firewall_common::state::MAX_DEPTH;
 use firewall_policy::{Cents, RunId};
 
 use super::Service;
@@ -8,9 +9,21 @@ use crate::records::RunView;
 use crate::store;
 
 impl Service {
-    /// Adds reported spend to a run. One that has ended carries it into its next launch.
+    /// Adds reported spend to a run, and to each that it is nested in.
     pub async fn spend(&self, id: RunId, amount: Cents) -> Result<RunView> {
         let _alone = self.resuming.lock().await;
+        let run = self.charge(id, amount).await?;
+        let mut next = run.parent.clone();
+        for _ in 1..MAX_DEPTH {
+            // One that has aged out has no cap left to hold.
+            let Some(outer) = next else { break };
+            next = self.charge(outer, amount).await.ok().and_then(|outer| outer.parent);
+        }
+        Ok(run)
+    }
+
+    /// A run that has ended carries the amount into its next launch.
+    async fn charge(&self, id: RunId, amount: Cents) -> Result<RunView> {
         let stored = self.history.run(id.clone()).await?;
         let (record, is_in_kernel) = {
             let (maps, state) = (&self.kernel.maps, &mut *self.state());

@@ -72,6 +72,16 @@ impl Greeting {
         (self.claim, self.is_over) = (Claim::Hidden as u8, 1);
     }
 
+    /// Some servers take the end of the stream for the end of a name.
+    #[inline(always)]
+    pub const fn end_stream(&mut self) {
+        if !self.is_over()
+            && (self.compared != 0 || self.claim == Claim::None as u8 && !self.name.is_empty())
+        {
+            self.give_up();
+        }
+    }
+
     /// Call it until [`Self::is_over`].
     #[inline(always)]
     pub fn feed(&mut self, byte: u8) {

@@ -5,8 +5,6 @@ use bytemuck::{Pod, Zeroable};
 
 use super::greeting::Sign;
 
-const MAX_METHOD_BYTES: u32 = 32;
-
 /// Where in the request the next byte is.
 mod place {
     pub const START: u8 = 0;
@@ -30,10 +28,10 @@ pub struct Http {
     recent: u64,
     /// The last bytes of a field's name.
     field: u64,
-    method_len: u32,
+
     place: u8,
     has_version: u8,
-    reserved: [u8; 2],
+    reserved: [u8; 6],
 }
 
 impl Http {
@@ -66,10 +64,7 @@ impl Http {
         match (self.place, byte) {
             (place::START, b'\r' | b'\n' | b' ') | (place::BEFORE_TARGET, b' ') => Sign::Nothing,
             (place::METHOD, b' ') => self.go(place::BEFORE_TARGET, Sign::Nothing),
-            (place::START | place::METHOD, b'!'..=b'~') if self.method_len < MAX_METHOD_BYTES => {
-                self.method_len += 1;
-                self.go(place::METHOD, Sign::Nothing)
-            }
+            (place::START | place::METHOD, b'!'..=b'~') => self.go(place::METHOD, Sign::Nothing),
             (place::START | place::METHOD, _) => Sign::OtherProtocol,
 
             // An address in brackets is no name.

@@ -87,6 +87,8 @@ fn open(case: &mut Case, socket: *mut bpf_sock, flow: &mut Flow) -> bool {
 /// hold a corked datagram for somewhere else.
 #[inline(always)]
 fn remember_peer(flow: &mut Flow, event: &EgressEvent) {
+    // It may have been bound anew.
+    flow.free_at_epoch = 0;
     if flow.state == FlowState::Unconnected as u8 {
         let was_used = flow.actor.cgroup != 0;
         if was_used || event.to.protocol == Protocol::Icmp as u8 {

@@ -26,6 +26,9 @@ pub fn read(context: &SkBuffContext, case: &mut Case, naming: &mut Naming) {
         }
         _ => naming.greeting.give_up(),
     }
+    if case.packet.is_last() {
+        naming.greeting.end_stream();
+    }
 }
 
 verified_once! {
@@ -47,8 +50,9 @@ verified_once! {
         bpf::assign(&mut case.claimed, &naming.greeting.name);
         if learned::choose(case, wanted, Age::Any) {
             bpf::assign(&mut naming.learned, &case.name);
-            (naming.is_confirmed, case.usage.paid_under) = (1, naming.paid_under);
+            naming.is_confirmed = 1;
         }
+        case.usage.paid_under = naming.paid_under;
         0
     }
 }

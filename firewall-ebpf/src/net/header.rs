@@ -11,6 +11,7 @@ const IPV4_BYTES: u32 = 20;
 const IPV6_BYTES: u32 = 40;
 const HOP_BY_HOP: u8 = 0;
 const DATAGRAM_HEADER_BYTES: u32 = 8;
+const FIN: u8 = 0x01;
 const SYN: u8 = 0x02;
 const RST: u8 = 0x04;
 const ACK: u8 = 0x10;
@@ -177,6 +178,11 @@ impl Packet {
     #[inline(always)]
     pub fn opens_connection(&self) -> bool {
         self.tcp_flags & (SYN | ACK) == SYN
+    }
+
+    #[inline(always)]
+    pub fn is_last(&self) -> bool {
+        self.tcp_flags & FIN != 0
     }
 
     #[inline(always)]

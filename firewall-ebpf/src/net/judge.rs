@@ -104,7 +104,7 @@ fn rule_for_use(case: &mut Case, run: &Run) -> Option<u32> {
 }
 
 /// The learned name gives the rule. What the greeting claims is then a second opinion, which can
-/// stop the flow but never admit it: the client chooses those bytes.
+/// stop the flow or put it under a cost, but never admit it: the client chooses those bytes.
 #[inline(always)]
 fn by_names(case: &mut Case, run: &Run) -> Option<()> {
     walk_own!(case, name);
@@ -118,7 +118,10 @@ fn by_names(case: &mut Case, run: &Run) -> Option<()> {
         Claim::Name => _ = walk_own!(case, claimed),
     }
     let second = rules::first_rule(case);
-    if is_restrictive(run, second)? {
+    let (learned, claimed): (&Rule, &Rule) =
+        (run.tables.record(case.rule)?, run.tables.record(second)?);
+    let is_dearer = !claimed.is_plain() && (learned.is_plain() || second < case.rule);
+    if is_restrictive(run, second)? || is_dearer && case.usage.claim == Claim::Name as u8 {
         (case.rule, case.event.claim) = (second, case.usage.claim);
     }
     Some(())

@@ -11,7 +11,7 @@ use firewall_common::lookup::{NAMES_PER_ADDRESS, Resolution};
 use firewall_common::name::Name;
 use firewall_common::protocol::answer::Answer;
 use firewall_common::state::{BUCKETS, Learned, Slot};
-use firewall_common::tables::Image;
+use firewall_common::tables::{Image, Rule};
 
 use super::case::Case;
 use super::judge::is_restrictive;
@@ -27,7 +27,7 @@ const MAX_TTL: u32 = 7 * 24 * 3600;
 /// Which of an address's names a flow goes by.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Wanted {
-    /// The newest that passes, for a connection whose greeting is still to come.
+    /// The newest that passes, and at no cost if one does: the greeting is still to come.
     Hopeful,
     /// That of the earliest rule, where nothing will tell them apart.
     Strictest,
@@ -202,6 +202,8 @@ fn score(case: &mut Case, run: &Run) -> Option<u64> {
     Some(if shelf.wanted == Wanted::Strictest as u8 {
         u64::from(!rule) << 32 | newness >> 28 & 0xffff_ffff
     } else {
-        u64::from(!is_restrictive(run, rule)?) << 63 | newness
+        u64::from(!is_restrictive(run, rule)?) << 63
+            | u64::from(run.tables.record::<Rule>(rule)?.is_plain()) << 62
+            | newness
     })
 }

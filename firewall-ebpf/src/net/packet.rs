@@ -1,6 +1,6 @@
 //! Every packet of a run's sockets. Most pass on a remembered verdict; the rest are sorted here.
 
-use aya_ebpf::bindings::{__sk_buff, BPF_TCP_LISTEN, bpf_sock};
+use aya_ebpf::bindings::{__sk_buff, BPF_TCP_CLOSE, BPF_TCP_LISTEN, bpf_sock};
 use aya_ebpf::helpers::generated as helper;
 use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
@@ -42,8 +42,11 @@ fn filter(context: &SkBuffContext, direction: Direction) -> Option<bool> {
     let socket = unsafe { (*skb).__bindgen_anon_2.sk.as_mut() }?;
     let flow = storage::create(&FLOWS, socket)?;
     let epoch = run::epoch();
+    // A socket that was disconnected, and perhaps listens now, still has its old flow.
+    let is_connected = !matches!(load(&socket.state), BPF_TCP_CLOSE | BPF_TCP_LISTEN);
     if flow.free_at_epoch == epoch
         && flow.roaming == 0
+        && is_connected
         && (direction == Direction::In || header::is_plain(context))
     {
         return Some(true);
@@ -105,12 +108,21 @@ fn sort(
     if case.usage.exposed.address.is_loopback() {
         case.usage.exposed.port = 0;
     }
-    let is_connected = load(&flow.state) != FlowState::Unconnected as u8;
-    Some(match load(&case.event.to.protocol) == Protocol::Tcp as u8 {
-        true if is_connected => connection(passage, case, flow)?,
-        true => accepted(passage, case, flow),
-        false => datagram(passage, case, flow),
-    })
+    // SAFETY: the hook holds the socket.
+    let (state, has_peer) = (
+        load(unsafe { &(*passage.socket).state }),
+        load(&flow.state) != FlowState::Unconnected as u8,
+    );
+    if load(&case.event.to.protocol) != Protocol::Tcp as u8 {
+        if has_peer && state == BPF_TCP_CLOSE {
+            flow.roaming = 1;
+        }
+        Some(datagram(passage, case, flow))
+    } else if has_peer && state != BPF_TCP_LISTEN {
+        connection(passage, case, flow)
+    } else {
+        Some(accepted(passage, case, flow))
+    }
 }
 
 /// Apart, so that its stack is free again by the time of the verdict.
@@ -140,9 +152,7 @@ fn accepted(passage: &Passage<'_>, case: &mut Case, flow: &mut Flow) -> bool {
         (1, flow.warned, 1);
     let passes = judge(case);
     flow.warned = (!passes).into();
-    // A listener can be reached at several addresses.
-    // SAFETY: the hook holds the socket.
-    if passes && load(unsafe { &(*passage.socket).state }) != BPF_TCP_LISTEN {
+    if passes && passage.direction == Direction::Out {
         flow.free_at_epoch = passage.epoch;
     }
     passes
@@ -158,8 +168,9 @@ fn connection(passage: &Passage<'_>, case: &mut Case, flow: &mut Flow) -> Option
     (case.event.to, case.docket.bytes) = (flow.peer, case.packet.payload_from(next));
     (case.usage.is_warned, case.event.header.mid_flow) = (flow.warned, 1);
 
-    // Read first, so that no arriving packet frees a flow on a verdict from before the greeting.
-    let mut is_settled = load(&flow.is_greeting) == 0;
+    // Only a packet that leaves settles a flow. One that arrives does not hold the socket's lock,
+    // so the socket may have another connection by the end of this.
+    let mut is_settled = is_out && flow.is_greeting == 0;
     if flow.is_named != 0 {
         let naming = storage::get(&NAMINGS, socket)?;
         if is_out && !is_settled {

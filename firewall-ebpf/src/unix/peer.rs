@@ -24,14 +24,14 @@ pub fn unix_send(context: LsmContext) -> i32 {
 fn verdict(peer: impl FnOnce() -> u64) -> i32 {
     let Some(cgroup) = run::current_cgroup() else { return 0 };
     let peer = peer();
-    let node: u64 = peek(peek::<u64>(peer + offset!(socket_cgroup)) + offset!(cgroup_node));
-    let passes = cgroup != 0 && peek::<u64>(node + offset!(node_id)) == cgroup
+
+    let passes = cgroup != 0 && super::maker_of(peer) == cgroup
         || Case::of_syscall(
             #[inline(always)]
             |case| {
                 let bound: u64 = peek(peer + offset!(unix_address));
                 let len: u32 = peek(bound + offset!(unix_address_len));
-                super::is_granted(case, bound + offset!(unix_address_name), len.into())
+                super::is_granted(case, bound + offset!(unix_address_name), len.into(), false)
             },
         );
     // In a form from which the verifier sees that it is 0 or an errno.

@@ -120,7 +120,7 @@ pub fn compile(
         }
         for pattern in rule.except_names.iter() {
             root.mark(service.held(pattern), (EXCEPT, index));
-            root.mark(service.asked(pattern, Reach::Added), (ASKED_EXCEPT, index));
+            root.mark(service.asked(pattern, rule.except_reach()), (ASKED_EXCEPT, index));
         }
     }
     for pattern in lookups.iter() {

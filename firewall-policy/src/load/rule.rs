@@ -89,14 +89,10 @@ impl Reader<'_> {
         let (to, names) =
             targets("to")?.unwrap_or_else(|| (AddressSet::everything(), NameSet::default()));
         let (except, except_names) = targets("except")?.unwrap_or_default();
-        // A rule that admits much of the internet admits any name; one that stops must stop it all.
-        let admits_any = to.whole_families().contains(&true);
-        let addresses = to.without(&except);
-        let is_wide = if verdict.is_restrictive() {
-            addresses.whole_families() == [true; 2]
-        } else {
-            admits_any
-        };
+        // One family admits any name, but it takes both to stop one.
+        let families = to.whole_families();
+        let is_wide =
+            if verdict.is_restrictive() { families == [true; 2] } else { families.contains(&true) };
         Ok(Rule {
             id: fields
                 .read("id", |id| id.parse(identifier))?
@@ -110,7 +106,7 @@ impl Reader<'_> {
             place: rule.place(),
             skill: fields.read("skill_name_glob", skill)?,
             stage,
-            addresses,
+            addresses: to.without(&except),
             unexcepted: if names.is_empty() {
                 AddressSet::default()
             } else {

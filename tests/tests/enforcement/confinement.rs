@@ -9,7 +9,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use skillwall_lab::step::{DONE, EPERM, Step};
-use skillwall_lab::{Lab, NOBODY, Ran, eventually, policy};
+use skillwall_lab::{Lab, NOBODY, Ran, TcpServer, eventually, policy};
 
 use crate::{NO_RULES, assert_reset, at, count_events, is_alive, skill_with};
 
@@ -93,7 +93,7 @@ fn credentials_are_removed_from_the_environment_unless_listed() {
 
 #[test]
 fn a_run_is_reached_only_over_loopback_unless_it_lists_the_port() {
-    let lab = Lab::with(&skill_with("listen: [8080]", NO_RULES));
+    let lab = Lab::with(&skill_with("listen: [8080]", &["egress: { ports: 80 }, verdict: allow"]));
     lab.add_addresses(&["192.0.2.1", "2001:db8::1"]);
     let mut probe = lab.probe();
     let [listed, unlisted] =
@@ -124,6 +124,12 @@ fn a_run_is_reached_only_over_loopback_unless_it_lists_the_port() {
     eventually("the datagram is refused", || count_events(&lab, &["--verdict", "deny"]) == 2);
     outsider.send_to(b"three", "127.0.0.1:9000").unwrap();
     assert_eq!(probe.attempt(Step::ReceiveDatagram(socket)), Ok(5));
+
+    // A socket that has had an allowed connection gains nothing by it.
+    let server = TcpServer::echo("127.0.0.1:80");
+    let reused = probe.perform(Step::Open(server.address));
+    probe.perform(Step::Rebind(reused, at("0.0.0.0:8082")));
+    assert!(TcpStream::connect_timeout(&at("192.0.2.1:8082"), Duration::from_millis(300)).is_err());
 
     lab.reload(&policy(NO_RULES));
     assert_reset(probe.attempt(Step::Receive(exposed, 1)));
@@ -171,5 +177,22 @@ fn a_run_cannot_trace_or_signal_a_process_outside_it() {
         lab.run(&["sh", "-c", "sleep 1000 & kill $!; wait $!"]).code,
         143,
         "its own, it can"
+    );
+    // The group has the wrapper in it too.
+    let mut command = lab.command(&[
+        "run",
+        "--skill",
+        "s",
+        "--",
+        "sh",
+        "-c",
+        "trap 'echo caught' USR1; kill -USR1 0; echo done",
+    ]);
+    let ran = Ran::of(command.process_group(0)).succeeded();
+    assert_eq!(ran.stdout, "caught\ndone\n");
+    assert_eq!(
+        probe.attempt(Step::Syscall(libc::SYS_seccomp, 1, 1 << 3)),
+        EPERM,
+        "a listener of its own"
     );
 }

@@ -73,6 +73,7 @@ fn a_flow_that_only_a_name_passes_must_not_ask_for_another() {
         b"\r\nGET / HTTP/1.1\nhOsT:\tevil.example\n\n".to_vec(),
         b"GET http://evil.example/ HTTP/1.1\r\nHost: good.example\r\n\r\n".to_vec(),
         b"GET / HTTP/1.0\r\n\r\n".to_vec(),
+        [&[b'G'; 99][..], &http("evil.example")].concat(),
     ] {
         assert!(!cdn.passes(&[&bad]), "{bad:?}");
     }
@@ -131,10 +132,12 @@ fn a_greeting_moves_a_flow_to_its_own_rule_and_never_admits_one() {
     let costly = "egress: { to: costly.example }, cost: { per_action_cents: 1 }, cap_cost_cents: 2, verdict: cap_cost";
     let [free, other] =
         ["free", "other"].map(|name| format!("egress: {{ to: {name}.example }}, verdict: allow"));
-    let mut cdn = Cdn::new(&policy(&[costly, &free, &other]), &["costly.example", "free.example"]);
+    let mut cdn = Cdn::new(&policy(&[costly, &free, &other]), &["free.example"]);
+    assert!(cdn.passes(&[&tls("costly.example")]), "it is charged, though it was not looked up");
+    cdn.probe.perform(look_up("costly.example"));
     let greetings =
-        ["free", "costly", "costly", "costly", "free"].map(|name| tls(&format!("{name}.example")));
-    assert_eq!(greetings.map(|it| cdn.passes(&[&it])), [true, true, true, false, true]);
+        ["free", "costly", "costly", "free"].map(|name| tls(&format!("{name}.example")));
+    assert_eq!(greetings.map(|it| cdn.passes(&[&it])), [true, true, false, true]);
     assert_eq!(cdn.lab.spend("r"), 2.0);
 
     // The policy passes this name, but it was never learned for the address.

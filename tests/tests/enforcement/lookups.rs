@@ -7,7 +7,7 @@ use skillwall_lab::dns::{
     self, A, AAAA, ASKED, CNAME, RESOLVER, Resolver, address, answer, look_up, question, record,
 };
 use skillwall_lab::step::{DONE, EPERM, Step, Transport};
-use skillwall_lab::{Lab, Probe, TcpServer, policy};
+use skillwall_lab::{Lab, Probe, Sink, TcpServer, policy};
 
 use crate::{assert_reset, at};
 
@@ -68,6 +68,18 @@ fn only_a_question_that_the_policy_could_pass_reaches_a_resolver() {
         assert_eq!(resolver.take(), passing);
     }
     assert_eq!(stranger.take(), [""; 0]);
+
+    // Over TCP a question can come a byte at a time.
+    for (name, passes) in [("api.example.com", true), ("split.example", false)] {
+        let stream = probe.perform(Step::Open(resolvers[0].address));
+        dns::framed(&question(name, A))
+            .into_iter()
+            .for_each(|byte| _ = probe.attempt(Step::Write(stream, vec![byte])));
+        assert_eq!(
+            (probe.attempt(Step::Receive(stream, 2)).is_ok(), resolvers[0].take().len()),
+            (passes, passes.into())
+        );
+    }
 
     let events = lab.json(&["events", "--verdict", "deny"]);
     let about =
@@ -260,4 +272,12 @@ print(s.socket().connect_ex(('192.0.2.66', 80)))";
         .run(&["python3", "-I", "-c", forge, &hex(&asked), &hex(&forged)])
         .failed(0, "could forge");
     assert_eq!(ran.stdout, format!("refused\n{}\n", libc::EPERM));
+
+    // Nor with a socket whose verdict is remembered from before it had that port.
+    let (mut probe, client) = (lab.probe(), Sink::new("127.0.0.1:5000"));
+    let socket = probe.perform(Step::OpenUdp(client.address));
+    probe.perform(Step::Send(socket, 1));
+    probe.perform(Step::Rebind(socket, at(RESOLVER)));
+    probe.perform(Step::Reconnect(socket, client.address));
+    assert_eq!((probe.attempt(Step::Send(socket, 1)), client.take()), (EPERM, 1));
 }

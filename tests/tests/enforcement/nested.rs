@@ -71,6 +71,9 @@ fn a_nested_run_is_bound_by_both_skills() {
     assert_eq!([81, 82, 83].map(by_outer), [false, true, true]);
     assert_eq!(lab.json(&["runs"]).iter().find(|it| it["run"] == "i").unwrap()["parent"], "o");
 
+    lab.cli(&["spend", "i", "1"]).succeeded();
+    assert_eq!((lab.spend("o"), lab.spend("i")), (41.0, 81.0));
+
     let connection = probe.perform(Step::Open(servers[0].address));
     lab.cli(&["skill", "mode", "outer", "block"]).succeeded();
     assert_reset(probe.attempt(Step::Receive(connection, 1)));
@@ -91,11 +94,14 @@ fn a_nested_run_gains_nothing_and_ends_with_its_parent() {
     }
     lab.cli(&nest(&skillwall, ["o3", "i1"], &["true"])).failed(125, "is another's");
     lab.cli(&nest(&skillwall, ["o1", "i1"], &["true"])).succeeded();
+    lab.cli(&nest(&skillwall, ["i1", "i3"], &["true"])).failed(125, "was taken from inside");
 
     let outer = |script: &str| lab.cli(&["run", "--skill", "outer", "--", "sh", "-c", script]);
     outer("./skillwall run --allow 127.0.0.1 -- true").failed(125, "outside any run");
     outer("./skillwall run --skill inner --user 0 -- true").failed(125, "not inside a run");
     outer("./skillwall run --skill stranger -- true").failed(75, "quarantine");
+    outer("for n in 1 2 3 4 5 6 7 8 9; do ./skillwall run --skill new$n -- true; done")
+        .failed(125, "8 such skills already");
     outer(&format!("{} true", "./skillwall run --skill inner -- ".repeat(3))).succeeded();
     outer(&format!("{} true", "./skillwall run --skill inner -- ".repeat(4)))
         .failed(125, "only 4 deep");

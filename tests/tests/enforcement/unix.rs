@@ -106,6 +106,19 @@ fn a_run_reaches_its_own_sockets_and_the_listed_ones() {
     );
     if is_closed(&lab) {
         lab.run(&["true"]).failed(125, "this kernel cannot open one");
+        let nested = [
+            "run",
+            "--skill",
+            "plain",
+            "--",
+            "./skillwall",
+            "run",
+            "--skill",
+            "plain",
+            "--",
+            "true",
+        ];
+        lab.cli(&nested).failed(125, "closed to a process inside a run");
         assert!(lab.cli(&["doctor"]).stdout.contains("only a stream socketpair"));
         return;
     }
@@ -135,6 +148,10 @@ fn a_run_reaches_its_own_sockets_and_the_listed_ones() {
     let mut probe = lab.probe();
     fs::rename("/srv/other.sock", names[1]).unwrap();
     assert_eq!((probe.attempt(connect(names[1])), other.take()), (EPERM, 0));
+    lab.cli(&["skill", "mode", "s", "block"]).succeeded();
+    assert_eq!([names[0], names[2]].map(|name| probe.attempt(connect(name))), [EPERM; 2]);
+    lab.cli(&["skill", "mode", "s", "allow"]).succeeded();
     probe.kill_wrapper();
-    assert_eq!((probe.attempt(connect(names[0])), servers[0].take()), (DONE, 1));
+    assert!(probe.attempt(connect(names[1])).is_err());
+    assert_eq!((other.take(), servers.map(|server| server.take())), (0, [0; 3]));
 }

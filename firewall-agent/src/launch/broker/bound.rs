@@ -15,6 +15,8 @@ const ESTABLISHED: u8 = 1;
 pub struct Bound {
     /// That of the socket, as /proc shows it among a process's files.
     pub inode: u64,
+    /// Each type has abstract names of its own.
+    pub kind: u32,
     /// What it was bound to. An abstract name starts with a zero.
     pub name: Vec<u8>,
     /// The device, as the kernel numbers it inside, and the low half of the inode of its file.
@@ -87,5 +89,5 @@ fn parse(about: &[u8]) -> Option<Bound> {
     let file = find(FILE).and_then(|it| Some((word(it, 4)?, word(it, 0)?)));
     let name = find(NAME)?;
     let name = if file.is_some() { name.strip_suffix(&[0]).unwrap_or(name) } else { name };
-    Some(Bound { inode: word(about, 4)?.into(), name: name.to_vec(), file })
+    Some(Bound { inode: word(about, 4)?.into(), kind: kind.into(), name: name.to_vec(), file })
 }

@@ -21,7 +21,7 @@ use super::bound::{self, Bound};
 use super::{Answer, Broker, Call};
 use crate::control::proxy_mark;
 use crate::kernel::{Cgroup, cgroup_of};
-use crate::route::Route;
+use crate::route::{Route, User};
 use crate::service::Terms;
 
 const FOUND_ONLY: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
@@ -41,7 +41,7 @@ struct Entry {
 }
 
 impl Listed {
-    pub fn new(terms: &Terms, uid: u32) -> Self {
+    pub fn new(terms: &Terms, user: &User) -> Self {
         let entry = |spelling: &String| {
             let is_control = *spelling == terms.control;
             if let Some(name) = spelling.strip_prefix('@') {
@@ -53,13 +53,20 @@ impl Listed {
                 };
             }
             let is_fixed =
-                Route::of(spelling.as_ref()).is_some_and(|route| !route.is_changeable_by(uid));
+                Route::of(spelling.as_ref()).is_some_and(|route| !route.is_changeable_by(user));
             let file =
                 fs::openat2(CWD, spelling, FOUND_ONLY, Mode::empty(), ResolveFlags::NO_SYMLINKS)
                     .ok();
             Entry { name: spelling.clone().into(), is_fixed, is_control, file }
         };
         Self(terms.sockets.iter().map(entry).collect())
+    }
+
+    /// A listed socket that only the outermost wrapper can connect to.
+    pub fn first_movable(&self, terms: &Terms) -> Option<String> {
+        let is_movable =
+            |name: &&String| self.0.iter().any(|it| !it.is_fixed && it.name == name.as_bytes());
+        terms.confinement.unix_sockets.iter().find(is_movable).cloned()
     }
 
     pub fn fixed(&self) -> Vec<usize> {
@@ -100,7 +107,10 @@ impl Broker {
         };
         let place = file.as_ref().map(|file| place_of(file.as_fd(), &caller)).transpose()?;
         let mut servers = bound::all()?;
-        servers.retain(|it| it.file == place && (place.is_some() || it.name == name));
+        let kind = net::sockopt::socket_type(&socket)?;
+        servers.retain(|it| {
+            it.file == place && (place.is_some() || it.name == name && it.kind == kind.as_raw())
+        });
         if !are_own(&servers, &cgroup) {
             let mut listed =
                 self.listed.0.iter().filter(|it| it.is_control || cgroup.id() == self.launch);
@@ -112,7 +122,9 @@ impl Broker {
                     Answer::Proceed
                 });
             }
-            proxy_mark::set(socket.as_fd(), cgroup.id())?;
+            if kind == SocketType::STREAM {
+                proxy_mark::set(socket.as_fd(), cgroup.id())?;
+            }
         }
         Ok(Answer::Done(self.identity.act_as(|| net::connect(&socket, &address))?))
     }

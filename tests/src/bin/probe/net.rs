@@ -78,6 +78,11 @@ impl Sockets {
             Step::Listen(at) => self.keep(TcpListener::bind(at)?.into()),
             Step::Accept(handle) => self.keep(net::accept(kept(handle))?),
             Step::Reconnect(handle, to) => Ok(net::connect(kept(handle), &to).map(|()| 0)?),
+            Step::Rebind(handle, at) => {
+                net::connect_unspec(kept(handle)).and_then(|()| net::bind(kept(handle), &at))?;
+                let _ = net::listen(kept(handle), 1);
+                Ok(0)
+            }
             Step::SendFrom(handle, to) => send_to(kept(handle), SendFlags::empty(), to),
             Step::Send(handle, bytes) => {
                 kept(handle).write_all(&vec![b'x'; bytes as usize]).map(|()| 0)
