@@ -20,6 +20,7 @@ pub const NAME_BYTES: usize = 64;
 pub const SESSION_BYTES: usize = 128;
 /// How many launches can be inside each other, the outermost included.
 pub const MAX_DEPTH: usize = 4;
+pub const PASS_SLOTS: usize = 1 << 15;
 pub const MAX_LEARNED: usize = 1 << 18;
 /// A run's learned addresses are spread over this many buckets.
 pub const BUCKETS: u32 = 512;
@@ -129,6 +130,16 @@ pub struct Actor {
     pub pid: u32,
     pub uid: u32,
 }
+
+/// A value of `PASSES`: a TCP connection that passes with no flow.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Pass {
+    /// The socket's cookie, and the epoch of its verdict.
+    pub word: u64,
+    pub actor: Actor,
+}
+assert_size!(Pass, 32);
 
 /// A value of `FLOWS`, which lives and dies with its socket.
 #[derive(Clone, Copy, Pod, Zeroable)]

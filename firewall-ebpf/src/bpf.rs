@@ -43,6 +43,30 @@ pub fn peek<T: Pod>(address: u64) -> T {
     }
 }
 
+/// A kernel pointer whose type the verifier knows. It is read with no helper call, and a fault
+/// reads as zeros.
+#[derive(Clone, Copy)]
+pub struct Typed(*const u8);
+
+impl Typed {
+    #[inline(always)]
+    pub fn current_task() -> Self {
+        // SAFETY: takes no arguments.
+        Self(unsafe { helper::bpf_get_current_task_btf() }.cast())
+    }
+
+    #[inline(always)]
+    pub fn read<T: Copy>(self, offset: u64) -> T {
+        // SAFETY: the verifier refuses the program unless a member of that size is there.
+        unsafe { self.0.wrapping_add(offset as usize).cast::<T>().read_volatile() }
+    }
+
+    #[inline(always)]
+    pub fn follow(self, offset: u64) -> Self {
+        Self(self.read(offset))
+    }
+}
+
 /// A pointer as a number. It goes through memory, so that the verifier allows sums with it.
 #[inline(always)]
 pub fn address_of<T>(pointer: *const T) -> u64 {

@@ -105,7 +105,10 @@ impl Docket {
             self.reported_as = run.reported_as();
         }
         let level = &mut self.levels[within::<MAX_DEPTH>(self.len)];
-        bpf::assign(&mut level.rule, rule);
+        // Its last words are reserved.
+        let (from, to): (&[u64; 8], &mut [u64; 8]) =
+            (bytemuck::cast_ref(rule), bytemuck::cast_mut(&mut level.rule));
+        to[..5].copy_from_slice(&from[..5]);
         (level.account, level.skill) = (launch.account, launch.skill);
         (level.paid, level.mode, level.is_shared) = (0, mode, is_shared);
         (self.len, self.next, self.tag) =

@@ -14,6 +14,7 @@
 #![no_std]
 #![no_main]
 #![feature(asm_experimental_arch)]
+#![allow(clippy::needless_borrows_for_generic_args, reason = "a copy takes room on the stack")]
 
 mod bpf;
 mod docket;

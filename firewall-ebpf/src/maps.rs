@@ -1,16 +1,19 @@
 //! The maps that outlive the agent. `firewall_common::state` describes their values.
 
 use core::ffi::c_void;
+use core::ptr::null;
 
-use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
-use aya_ebpf::btf_maps::{Array, ArrayOfMaps, HashMap, PerCpuArray, RingBuf, SkStorage};
+use aya_ebpf::bindings::bpf_map_type::BPF_MAP_TYPE_SK_STORAGE;
+use aya_ebpf::bindings::{BPF_F_CLONE, BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
+use aya_ebpf::btf_maps::{Array, ArrayOfMaps, HashMap, PerCpuArray, RingBuf};
 use aya_ebpf::macros::btf_map;
 use bytemuck::Pod;
 use firewall_common::destination::Key;
 use firewall_common::event::Header;
 use firewall_common::state::{
     Dialogue, EVENT_BUFFER_BYTES, ExecIdentity, Flow, Globals, Launch, Learned, MAX_LAUNCHES,
-    MAX_LEARNED, MAX_SOCKET_GRANTS, Naming, SKILL_SLOTS, SkillCounters, Slot, SocketGrant,
+    MAX_LEARNED, MAX_SOCKET_GRANTS, Naming, PASS_SLOTS, Pass, SKILL_SLOTS, SkillCounters, Slot,
+    SocketGrant,
 };
 use firewall_common::tables::{Image, PAGE_SIZE, Page, Ranges};
 
@@ -20,6 +23,28 @@ use crate::bpf::{self, verified_once};
 const SHARED: usize = BPF_F_MMAPABLE as usize;
 
 const SPARSE: usize = BPF_F_NO_PREALLOC as usize;
+
+/// An accepted socket gets a copy of its listener's value.
+const INHERITED: usize = SPARSE | BPF_F_CLONE as usize;
+
+/// aya's `SkStorage`, which has no choice of flags. BTF describes a map by the types of these.
+#[repr(C)]
+pub struct SocketMap<T, const FLAGS: usize> {
+    r#type: *const [i32; BPF_MAP_TYPE_SK_STORAGE as usize],
+    key: *const i32,
+    value: *const T,
+    max_entries: *const [i32; 0],
+    map_flags: *const [i32; FLAGS],
+}
+
+// SAFETY: nothing reads its members.
+unsafe impl<T, const FLAGS: usize> Sync for SocketMap<T, FLAGS> {}
+
+impl<T, const FLAGS: usize> SocketMap<T, FLAGS> {
+    const fn new() -> Self {
+        Self { r#type: null(), key: null(), value: null(), max_entries: null(), map_flags: null() }
+    }
+}
 
 /// An image of any length.
 type Pages = Array<Page, 1, { SHARED | BPF_F_INNER_MAP as usize }>;
@@ -43,13 +68,16 @@ pub static ACCOUNTS: Array<u64, MAX_LAUNCHES, SHARED> = Array::new();
 pub static LAUNCHES: HashMap<u64, Launch, MAX_LAUNCHES, SPARSE> = HashMap::new();
 
 #[btf_map]
-pub static FLOWS: SkStorage<Flow> = SkStorage::new();
+pub static FLOWS: SocketMap<Flow, INHERITED> = SocketMap::new();
 
 #[btf_map]
-pub static NAMINGS: SkStorage<Naming> = SkStorage::new();
+pub static PASSES: Array<Pass, PASS_SLOTS> = Array::new();
 
 #[btf_map]
-pub static DIALOGUES: SkStorage<Dialogue> = SkStorage::new();
+pub static NAMINGS: SocketMap<Naming, SPARSE> = SocketMap::new();
+
+#[btf_map]
+pub static DIALOGUES: SocketMap<Dialogue, SPARSE> = SocketMap::new();
 
 #[btf_map]
 pub static LEARNED: HashMap<Slot, Learned, MAX_LEARNED, SPARSE> = HashMap::new();

@@ -6,21 +6,20 @@ use firewall_common::event::{Fault, Header};
 use firewall_common::state::{Actor, EVENT_BUFFER_BYTES, UNKNOWN_SKILL};
 use firewall_common::verdict::Verdict;
 
-use crate::bpf::{self, Atomic, offset, peek};
+use crate::bpf::{self, Atomic, Typed, offset};
 use crate::maps::{self, EVENTS, GLOBALS, SKILLS};
 use crate::run::Run;
 
 /// The current process. Packet programs have no helper for its ids, so all programs read them.
 #[inline(never)]
 pub fn name_current(actor: &mut Actor, cgroup: u64) {
-    let task = bpf::current_task();
-    let memory: u64 = peek(task + offset!(task_mm));
-    let executable: u64 = peek(memory + offset!(mm_executable));
+    let task = Typed::current_task();
+    let executable = task.follow(offset!(task_mm)).follow(offset!(mm_executable));
     *actor = Actor {
         cgroup,
-        executable: peek(executable + offset!(file_dentry)),
-        pid: peek(task + offset!(task_tgid)),
-        uid: peek(peek::<u64>(task + offset!(task_cred)) + offset!(cred_uid)),
+        executable: executable.read(offset!(file_dentry)),
+        pid: task.read(offset!(task_tgid)),
+        uid: task.follow(offset!(task_cred)).read(offset!(cred_uid)),
     };
 }
 

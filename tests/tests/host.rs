@@ -5,8 +5,10 @@ use std::io::{Read, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
+use firewall_common::state::PASS_SLOTS;
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+use skillwall_lab::step::{DONE, Step};
 use skillwall_lab::{Lab, Ran, TcpServer, policy};
 
 #[test]
@@ -34,6 +36,22 @@ fn curl_and_python_reach_only_what_is_allowed() {
     let ordinary = "import multiprocessing as m, socket, subprocess, threading as t
 t.Thread(target=subprocess.run, args=[['true']]).start(); m.Pool(2).map(abs, [1]); socket.getaddrinfo(None, 9)";
     assert_eq!(lab.run(&["python3", "-c", ordinary]).succeeded().stderr, "");
+}
+
+#[test]
+fn an_old_connection_is_still_judged_after_later_ones_have_taken_its_pass() {
+    let rules = ["egress: { ports: 80 }, verdict: allow", "egress: { ports: 81 }, verdict: allow"];
+    let lab = Lab::with(&policy(&rules));
+    let (server, mut probe) = (TcpServer::echo("[::]:80"), lab.probe());
+    let [used, idle] =
+        ["127.0.0.1:80", "[::1]:80"].map(|to| probe.perform(Step::Open(to.parse().unwrap())));
+    let refused = Step::Connect("127.0.0.1:81".parse().unwrap());
+    probe.perform(Step::Repeat(4 * PASS_SLOTS as u64, refused.into()));
+    assert_eq!(probe.echo(used), DONE);
+    lab.reload(&policy(&rules[1..]));
+    server.wait_for_ends(2);
+    assert!(probe.echo(used).is_err() && probe.echo(idle).is_err());
+    assert_eq!(lab.decisions("egress", "deny"), 2);
 }
 
 #[test]

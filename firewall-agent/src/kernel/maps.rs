@@ -21,7 +21,8 @@ use super::pins::Pins;
 use super::shared::Shared;
 use super::unix_sockets::grant;
 
-pub const PINNED: [&str; 12] = [
+pub const PINNED: [&str; 13] = [
+    "PASSES",
     "NAMINGS",
     "DIALOGUES",
     "LEARNED",

@@ -1,6 +1,7 @@
 //! `connect(2)`, and the implicit one of TCP Fast Open.
 
 use aya_ebpf::bindings::bpf_sock;
+use aya_ebpf::helpers::generated as helper;
 use aya_ebpf::macros::cgroup_sock_addr;
 use aya_ebpf::programs::SockAddrContext;
 use aya_log_ebpf::warn;
@@ -12,7 +13,7 @@ use super::address::{self, Family};
 use super::case::Case;
 use super::judge::judge;
 use super::learned::{self, Age, Wanted};
-use super::storage;
+use super::{pass, storage};
 use crate::maps::{DIALOGUES, FLOWS, NAMINGS};
 use crate::{bpf, run};
 
@@ -33,48 +34,56 @@ fn connect(context: &SockAddrContext, family: Family) -> bool {
         |case| {
             case.event.to = address::destination(context, family);
             let socket = address::socket(context);
-            let Some(flow) = storage::create(&FLOWS, socket) else {
-                warn!(context, "no memory to track a socket; its connection is denied");
-                return case.refuse(Fault::Internal);
+            let passes = if case.event.to.protocol == Protocol::Tcp as u8 {
+                // SAFETY: it is the hook's context.
+                open(case, socket, unsafe {
+                    helper::bpf_get_socket_cookie(context.sock_addr.cast())
+                })
+            } else {
+                storage::create(&FLOWS, socket)
+                    .map(|flow| remember_peer(flow, &case.event))
+                    .map(|()| true)
             };
-            if case.event.to.protocol != Protocol::Tcp as u8 {
-                remember_peer(flow, &case.event);
-                return true;
-            }
-            open(case, socket, flow)
+            passes.unwrap_or_else(|| {
+                warn!(context, "no memory to track a socket; its connection is denied");
+                case.refuse(Fault::Internal)
+            })
         },
     )
 }
 
+/// `None` if the kernel is out of memory.
 #[inline(always)]
-fn open(case: &mut Case, socket: *mut bpf_sock, flow: &mut Flow) -> bool {
+fn open(case: &mut Case, socket: *mut bpf_sock, cookie: u64) -> Option<bool> {
     let epoch = run::epoch();
     (case.docket.actions, case.usage.is_action) = (1, 1);
     learned::choose(case, Wanted::Hopeful, Age::Fresh);
     if !judge(case) {
-        return false;
-    }
-    if flow.state != FlowState::Unconnected as u8 {
-        // The socket had another connection before.
-        storage::delete(&NAMINGS, socket);
-        storage::delete(&DIALOGUES, socket);
+        return Some(false);
     }
     // A name that does not matter now may after a reload.
     let is_named = (case.names_matter != 0 || !case.name.is_empty()) && !case.event.to.is_dns();
+    let is_free = case.docket.is_free != 0 && !is_named && !case.event.to.is_dns();
+    if is_free && case.docket.rules_object == 0 && storage::get(&FLOWS, socket).is_none() {
+        pass::issue(cookie, epoch, &case.event.header.actor);
+        return Some(true);
+    }
+    pass::revoke(cookie);
+    let flow = storage::create(&FLOWS, socket)?;
+    // The socket may have had another connection.
+    storage::delete(&NAMINGS, socket);
+    storage::delete(&DIALOGUES, socket);
     if is_named {
-        let Some(naming) = storage::create(&NAMINGS, socket) else {
-            return case.refuse(Fault::Internal);
-        };
+        let naming = storage::create(&NAMINGS, socket)?;
         bpf::assign(&mut naming.learned, &case.name);
         naming.paid_under = case.docket.tag;
     }
-    let is_free = case.docket.is_free != 0 && !is_named && !case.event.to.is_dns();
     (flow.actor, flow.peer) = (case.event.header.actor, case.event.to);
     (flow.is_named, flow.is_greeting) = (is_named.into(), is_named.into());
     flow.free_at_epoch = if is_free { epoch } else { 0 };
     flow.warned = case.docket.rules_object;
     flow.state = FlowState::Open as u8;
-    true
+    Some(true)
 }
 
 /// Connecting a datagram socket sends nothing, and `getaddrinfo` does it to every address just to

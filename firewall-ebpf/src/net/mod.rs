@@ -11,6 +11,7 @@ mod header;
 mod judge;
 mod learned;
 mod packet;
+mod pass;
 mod rules;
 mod sendmsg;
 mod storage;

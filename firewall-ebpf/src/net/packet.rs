@@ -12,7 +12,7 @@ use firewall_common::state::{Flow, FlowState};
 use super::case::Case;
 use super::header::{self, Direction, Packet};
 use super::judge::judge;
-use super::{address, datagram, dns, greeting, storage};
+use super::{address, datagram, dns, greeting, pass, storage};
 use crate::bpf::{load, verified_once};
 use crate::maps::{FLOWS, LAUNCHES, NAMINGS};
 use crate::{report, run};
@@ -40,19 +40,23 @@ fn filter(context: &SkBuffContext, direction: Direction) -> Option<bool> {
     let skb = context.skb.skb;
     // SAFETY: the kernel passes a valid context.
     let socket = unsafe { (*skb).__bindgen_anon_2.sk.as_mut() }?;
-    let flow = storage::create(&FLOWS, socket)?;
-    let epoch = run::epoch();
-    // A socket that was disconnected, and perhaps listens now, still has its old flow.
+    // SAFETY: it is the hook's context.
+    let (cookie, epoch) = (unsafe { helper::bpf_get_socket_cookie(skb.cast()) }, run::epoch());
+    // A socket that was disconnected, and perhaps listens now, still has its old verdict.
     let is_connected = !matches!(load(&socket.state), BPF_TCP_CLOSE | BPF_TCP_LISTEN);
-    if flow.free_at_epoch == epoch
-        && flow.roaming == 0
-        && is_connected
-        && (direction == Direction::In || header::is_plain(context))
+    let is_ordinary = is_connected && (direction == Direction::In || header::is_plain(context));
+    let is_free = |flow: &mut Flow| flow.free_at_epoch == epoch && flow.roaming == 0;
+    if is_ordinary
+        && (pass::holds(cookie, epoch) || storage::get(&FLOWS, socket).is_some_and(is_free))
     {
         return Some(true);
     }
     // SAFETY: takes a socket.
     let socket = unsafe { helper::bpf_sk_fullsock(socket).as_mut() }?;
+    if storage::get(&FLOWS, socket).is_none() {
+        pass::make_flow(socket, cookie);
+    }
+    let flow = storage::get(&FLOWS, socket)?;
     let protocol = address::protocol(load(&socket.protocol));
     let packet = Packet::parse(context, protocol)?;
     // The peer of a forbidden connection may be told that it is over, and nothing more. That is
@@ -121,7 +125,8 @@ fn sort(
     } else if has_peer && state != BPF_TCP_LISTEN {
         connection(passage, case, flow)
     } else {
-        Some(accepted(passage, case, flow))
+        // One that had a connection before would hand its flow to those that it accepts.
+        Some(accepted(passage, case, flow) && !has_peer)
     }
 }
 
