@@ -21,6 +21,7 @@ mod programs;
 mod records;
 mod route;
 mod service;
+mod skill_view;
 mod store;
 
 fn main() -> std::process::ExitCode {

@@ -48,6 +48,16 @@ pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Res
     Ok(())
 }
 
+/// A table with a row for each item, and nothing at all for none.
+pub fn list<T, const N: usize>(
+    head: [&str; N],
+    items: Vec<T>,
+    row: fn(T) -> [String; N],
+) -> Result<()> {
+    let head = (!items.is_empty()).then(|| head.map(str::to_owned));
+    table(head.into_iter().chain(items.into_iter().map(row)))
+}
+
 /// A cell for a value that may be missing.
 pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or_else(|| "-".to_owned(), |value| value.to_string())

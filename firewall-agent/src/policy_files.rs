@@ -6,13 +6,22 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use firewall_policy::limits::FILE_BYTES;
-use firewall_policy::{Host, Loaded, NameService, Source};
+use firewall_policy::{Config, Host, Loaded, NameService, Narrowings, Source};
 
 use crate::{name_service, programs};
 
 /// `path` is a file, or a directory of them.
 pub fn load(path: &Path) -> Result<Loaded> {
     parse(&read(path)?)
+}
+
+pub fn load_narrowed(path: &Path, narrowings: &Narrowings) -> Result<Loaded> {
+    Ok(firewall_policy::load_narrowed(&read(path)?, &ThisHost, narrowings)?)
+}
+
+/// Compiles a loaded policy for this host as it is now.
+pub fn again(config: &Config, narrowings: &Narrowings) -> Result<Loaded> {
+    Ok(Loaded::again(config, &ThisHost, narrowings)?)
 }
 
 pub fn parse(sources: &[Source]) -> Result<Loaded> {
@@ -59,6 +68,10 @@ struct ThisHost;
 impl Host for ThisHost {
     fn name_service(&self) -> NameService {
         name_service::read()
+    }
+
+    fn interpreter(&self, path: &str) -> Option<String> {
+        firewall_policy::interpreter_of(&programs::head(path.as_ref())?)
     }
 
     fn resolve(&self, entry: &str) -> Vec<String> {

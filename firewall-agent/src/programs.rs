@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -64,10 +64,18 @@ fn program(file: &Path, arguments: &[Vec<u8>]) -> Result<Program> {
     Ok(Program::new(real.as_os_str().as_bytes(), arguments))
 }
 
+/// As much of a regular file as the kernel reads for a `#!` line.
+pub fn head(file: &Path) -> Option<Vec<u8>> {
+    let mut head = Vec::new();
+    // It could become a pipe after the test.
+    let open = || File::options().read(true).custom_flags(libc::O_NONBLOCK).open(file);
+    file.is_file().then(open)?.ok()?.take(HEAD_BYTES).read_to_end(&mut head).ok()?;
+    Some(head)
+}
+
 /// The interpreter on a script's `#!` line, and the rest of the line as its one option.
 fn interpreter_of(file: &Path) -> Option<(PathBuf, Option<Vec<u8>>)> {
-    let mut head = Vec::new();
-    file.is_file().then(|| File::open(file))?.ok()?.take(HEAD_BYTES).read_to_end(&mut head).ok()?;
+    let head = head(file)?;
     let line = head.strip_prefix(b"#!")?.split(|&byte| byte == b'\n').next()?.trim_ascii();
     let mut words = line.splitn(2, |byte| b" \t".contains(byte));
     let interpreter = words.next().filter(|word| !word.is_empty())?;

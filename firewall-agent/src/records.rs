@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use firewall_common::event::Deed;
-use firewall_policy::{Mode, Protocol, RunId, SessionId, SkillName, Stage, Verdict, printable};
+use firewall_policy::{Protocol, RunId, SessionId, SkillName, Stage, Verdict, printable};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
@@ -62,6 +62,30 @@ pub enum Action {
         kind: Deed,
         open_flow: bool,
     },
+    Skill {
+        change: SkillChange,
+    },
+}
+
+/// What happened to a skill's record.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SkillChange {
+    Installed,
+    Edited,
+    /// An edit or a rescan needs a person.
+    Held,
+    /// Its scan has a worse verdict than before.
+    Worsened,
+    Approved,
+    Removed,
+    Expired,
+}
+
+impl fmt::Display for SkillChange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -86,10 +110,11 @@ impl fmt::Display for Dest {
 }
 
 impl Event {
-    /// What was tried, as printable text that can follow "tried to".
+    /// What happened, as printable text. That of an action can follow "tried to".
     pub fn attempt(&self) -> String {
         const SHOWN: usize = 200;
         match &self.action {
+            Action::Skill { change } => format!("skill {change}"),
             Action::Egress { dest, kind: Deed::Lookup, .. } => format!("look up {dest}"),
             Action::Egress { dest, kind: Deed::NotDns, .. } => format!("send data to {dest}"),
             Action::Egress { dest, kind: Deed::Listen, .. } => {
@@ -148,17 +173,6 @@ pub struct RunView {
     pub launches: u32,
     /// Of the launch that ended last, if its wrapper saw it end.
     pub exit_code: Option<u8>,
-    pub spend_cents: f64,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct SkillView {
-    pub name: SkillName,
-    pub source: String,
-    pub mode: Mode,
-    pub mode_set_by: String,
-    pub policy: Option<String>,
-    pub runs_active: usize,
     pub spend_cents: f64,
 }
 

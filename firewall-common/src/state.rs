@@ -89,7 +89,9 @@ pub struct Launch {
     /// Stands for the run in `LEARNED`. Unlike an account, it is never used again.
     pub memory: u64,
     /// Set if Landlock keeps the launch from the abstract sockets of others.
-    pub is_scoped: u64,
+    pub is_scoped: u32,
+    /// 1 if it has the network that its skill declares, else 0. Only an untrusted skill needs it.
+    pub is_online: u32,
     pub run: [u8; NAME_BYTES],
     pub session: [u8; SESSION_BYTES],
 }

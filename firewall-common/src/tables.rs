@@ -1,7 +1,8 @@
 //! One generation of compiled policy: an immutable image that the kernel reads page by page.
 //!
-//! The image starts with one [`Binding`] for each skill slot, and the
-//! [`Resolution`](crate::lookup::Resolution). All else is reached from there, by byte offsets.
+//! The image starts with one [`Binding`] for each skill slot, the
+//! [`Resolution`](crate::lookup::Resolution), and the bindings of manifests. All else is reached from
+//! there, by byte offsets.
 //! Each condition of a rule (address, service, path, arguments, skill) has a lookup
 //! that yields the [`RuleSet`] it satisfies; the lowest bit of their intersection is the first match.
 
@@ -10,6 +11,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::assert_size;
 use crate::destination::Key;
 use crate::lookup::Names;
+use crate::state::SKILL_SLOTS;
 use crate::verdict::RuleVerdict;
 
 pub const PAGE_SIZE: usize = 256;
@@ -36,15 +38,21 @@ pub struct Binding {
     pub names: Names,
     /// For each port, 1 if the skill may listen on it beyond loopback.
     pub listen: Ranges,
-    /// 0 in a slot that no skill has, which denies.
+    /// [`BOUND`] or [`SILENT`]; 0 in a slot that no skill has, which denies.
     pub bound: u8,
     /// A [`Mode`](crate::verdict::Mode).
     pub mode: u8,
-    /// Set for the self-test, whose denials are not events.
-    pub silent: u8,
-    pub reserved: u8,
+    /// For an untrusted skill, the slot that stands for its manifest in a launch without the
+    /// network. The next one is for a launch with it.
+    pub narrowing: u16,
 }
 assert_size!(Binding, PAGE_SIZE);
+
+pub const BOUND: u8 = 1;
+/// For the self-test, whose denials are not events.
+pub const SILENT: u8 = 2;
+/// The slots from here on are for manifests.
+pub const FIRST_NARROWING: u16 = SKILL_SLOTS as u16 + 1;
 
 impl Binding {
     #[inline(always)]

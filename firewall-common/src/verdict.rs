@@ -25,7 +25,8 @@ byte_enum! {
 }
 
 byte_enum! {
-    /// How far a skill is trusted, whatever its policy says.
+    /// How far a skill is trusted, whatever its policy says. The greater is the stricter.
+    #[derive(PartialOrd, Ord)]
     Mode else Block {
         Allow = 0 "allow",
         Quarantine = 1 "quarantine",
@@ -41,6 +42,8 @@ byte_enum! {
         Inbound = 2 "inbound",
         Response = 3 "response",
         Mcp = 4 "mcp",
+        /// No action, but a change of a skill's record.
+        Skill = 5 "skill",
     }
 }
 

@@ -1,5 +1,5 @@
 //! From rules to one verdict, and its cost. A nested launch is bound by each launch around it, so an
-//! action has a rule and an account at each level.
+//! action has a rule and an account at each level. An untrusted skill's manifest is a level too.
 
 use core::ops::ControlFlow::{self, Break, Continue};
 
@@ -13,6 +13,8 @@ use crate::bpf::{self, Atomic, verified_once};
 use crate::maps::{ACCOUNTS, SKILLS, Tables};
 use crate::run::Run;
 
+const MAX_LEVELS: usize = 2 * MAX_DEPTH;
+
 #[repr(C)]
 struct Level {
     rule: Rule,
@@ -22,13 +24,18 @@ struct Level {
     mode: u8,
     /// Set if it has the account of the level before, so that an action is paid for once.
     is_shared: u8,
+    /// How many launches are inside its own.
+    depth: u8,
 }
 
 #[repr(C)]
 pub struct Docket {
-    levels: [Level; MAX_DEPTH],
+    levels: [Level; MAX_LEVELS],
     /// The launch to add next; 0 once all are there.
     next: u64,
+    /// The slot to add for that launch, if it is the turn of its manifest; else 0.
+    pub narrowing: u32,
+    depth: u32,
     /// Stands for all the rules.
     pub tag: u64,
     /// What the levels of the current account cost so far.
@@ -63,10 +70,12 @@ pub fn gather<W: AsMut<Docket>>(
 ) -> bool {
     let docket = work.as_mut();
     (docket.next, docket.len, docket.tag) = (cgroup, 0, 0);
+    (docket.narrowing, docket.depth) = (0, 0);
     (docket.is_quote, docket.is_logged, docket.is_free, docket.rules_object) = (0, 0, 1, 0);
     let again = &mut *work;
-    bpf::repeat(MAX_DEPTH as u32, move |_| {
-        let Some(run) = Run::find_in(tables, again.as_mut().next) else { return Break(()) };
+    bpf::repeat(MAX_LEVELS as u32, move |_| {
+        let Docket { next, narrowing, .. } = *again.as_mut();
+        let Some(run) = Run::find_in(tables, next, narrowing) else { return Break(()) };
         match rule_for(again, &run).and_then(|rule| tables.record(rule)) {
             Some(rule) if again.as_mut().add(&run, rule) => Continue(()),
             _ => Break(()),
@@ -99,20 +108,24 @@ impl Docket {
     #[inline(never)]
     fn add(&mut self, run: &Run, rule: &Rule) -> bool {
         let (launch, mode) = (run.launch(), bpf::load(&run.binding.mode));
-        let before = self.levels[within::<MAX_DEPTH>(self.len.wrapping_sub(1))].account;
+        let before = self.levels[within::<MAX_LEVELS>(self.len.wrapping_sub(1))].account;
         let is_shared = u8::from(self.len != 0 && before == launch.account);
         if self.len == 0 {
             self.reported_as = run.reported_as();
         }
-        let level = &mut self.levels[within::<MAX_DEPTH>(self.len)];
+        let level = &mut self.levels[within::<MAX_LEVELS>(self.len)];
         // Its last words are reserved.
         let (from, to): (&[u64; 8], &mut [u64; 8]) =
             (bytemuck::cast_ref(rule), bytemuck::cast_mut(&mut level.rule));
         to[..5].copy_from_slice(&from[..5]);
         (level.account, level.skill) = (launch.account, launch.skill);
         (level.paid, level.mode, level.is_shared) = (0, mode, is_shared);
-        (self.len, self.next, self.tag) =
-            (self.len + 1, launch.parent, self.tag.rotate_left(1) ^ rule.tag);
+        (level.depth, self.narrowing) = (self.depth as u8, run.narrowing());
+        (self.len, self.tag) = (self.len + 1, self.tag.rotate_left(1) ^ rule.tag);
+        // Nothing is more severe than a block.
+        if self.narrowing == 0 || mode == Mode::Block as u8 {
+            (self.next, self.narrowing, self.depth) = (launch.parent, 0, self.depth + 1);
+        }
         self.is_logged |= rule.unlogged ^ 1;
 
         let asked = RuleVerdict::from_byte(rule.verdict);
@@ -128,7 +141,7 @@ impl Docket {
 
     #[inline(always)]
     fn settle_next(&mut self, header: &mut Header) -> ControlFlow<()> {
-        let level = &mut self.levels[within::<MAX_DEPTH>(self.settled)];
+        let level = &mut self.levels[within::<MAX_LEVELS>(self.settled)];
         let Some(account) = ACCOUNTS.get_ptr_mut(level.account) else { return Break(()) };
         // SAFETY: it is a map value.
         let (account, rule) = (unsafe { Atomic::new(account) }, &level.rule);
@@ -156,7 +169,7 @@ impl Docket {
         let weight =
             1 + 4 * verdict.severity() + 2 * u32::from(objects) + u32::from(rule.unlogged ^ 1);
         if weight > self.weight {
-            (self.weight, header.level) = (weight, self.settled as u8);
+            (self.weight, header.level) = (weight, level.depth);
             (header.rule, header.mode) = (rule.tag, level.mode);
             (header.over_cap, header.verdict) = (over_cap.into(), verdict as u8);
         }
@@ -167,7 +180,7 @@ impl Docket {
     /// Counts a level's charge for its skill, or takes it back if a later level was over its cap.
     #[inline(always)]
     fn close(&self, level: u32, header: &Header) -> ControlFlow<()> {
-        let level = &self.levels[within::<MAX_DEPTH>(level)];
+        let level = &self.levels[within::<MAX_LEVELS>(level)];
         let [coarse, fine] = SkillCounters::split_spend(level.paid);
         // SAFETY: all are words of map values.
         unsafe {

@@ -2,7 +2,7 @@
 
 use aya_ebpf::helpers::generated as helper;
 use firewall_common::state::Launch;
-use firewall_common::tables::{Binding, PAGE_SIZE};
+use firewall_common::tables::{Binding, PAGE_SIZE, SILENT};
 use firewall_common::verdict::Verdict;
 
 use crate::bpf;
@@ -52,14 +52,15 @@ pub struct Run {
 impl Run {
     #[inline(always)]
     pub fn find(cgroup: u64) -> Option<Self> {
-        Self::find_in(Tables::live()?, cgroup)
+        Self::find_in(Tables::live()?, cgroup, 0)
     }
 
+    /// Bound to the slot `narrowing`, unless that is 0.
     #[inline(always)]
-    pub fn find_in(tables: Tables, cgroup: u64) -> Option<Self> {
+    pub fn find_in(tables: Tables, cgroup: u64, narrowing: u32) -> Option<Self> {
         let launch = LAUNCHES.get_ptr_mut(cgroup)?;
         // SAFETY: a hash map's value stays allocated while the program runs.
-        let slot = unsafe { (*launch).skill };
+        let slot = if narrowing == 0 { unsafe { (*launch).skill } } else { narrowing };
         let binding: &Binding = tables.record(slot.wrapping_mul(PAGE_SIZE as u32))?;
         (binding.bound != 0).then_some(Self { tables, binding, launch })
     }
@@ -70,10 +71,19 @@ impl Run {
         unsafe { &*self.launch }
     }
 
+    /// The slot of the manifest that holds it too, or 0.
+    #[inline(always)]
+    pub fn narrowing(&self) -> u32 {
+        match self.binding.narrowing {
+            0 => 0,
+            first => u32::from(first) + (self.launch().is_online & 1),
+        }
+    }
+
     /// The slot under which its actions are reported.
     #[inline(always)]
     pub fn reported_as(&self) -> u32 {
-        if self.binding.silent == 0 { self.launch().skill } else { report::NOBODY }
+        if self.binding.bound != SILENT { self.launch().skill } else { report::NOBODY }
     }
 
     /// Keeps the verdict on the launched command, from which `skillwall run` takes its exit code.

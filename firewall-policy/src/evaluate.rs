@@ -23,6 +23,8 @@ pub struct Subject<'a> {
     pub mode: Mode,
     /// What the run has spent so far.
     pub spent: Cents,
+    /// Whether the launch has what network its skill declares. Only an untrusted skill's can lack it.
+    pub is_online: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -93,10 +95,20 @@ impl Program {
 }
 
 impl Config {
+    /// An untrusted skill's manifest can make the verdict of its policy more severe, and no less.
     pub fn evaluate(&self, subject: Subject<'_>, action: &Action) -> Decision {
-        let Some(policy) = self.policy_of(subject.skill) else {
-            return Ruling::unpoliced().decide(false, subject.mode);
+        let own = match self.policy_of(subject.skill) {
+            Some(policy) => self.evaluate_under(policy, subject, action),
+            None => Ruling::unpoliced().decide(false, subject.mode),
         };
+        let declared = self.narrowed.get(subject.skill).map(|it| {
+            let policy = &it.policies[usize::from(subject.is_online)];
+            self.evaluate_under(policy, Subject { mode: Mode::Allow, ..subject }, action)
+        });
+        declared.filter(|it| it.verdict.severity() > own.verdict.severity()).unwrap_or(own)
+    }
+
+    fn evaluate_under(&self, policy: &Policy, subject: Subject<'_>, action: &Action) -> Decision {
         let builtin = |rule| Ruling::builtin(Some(policy), rule).decide(false, subject.mode);
         let applies =
             |rule: &&Rule| rule.covers_skill(subject.skill) && rule.applies_to(action.stage());

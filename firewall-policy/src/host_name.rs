@@ -38,7 +38,7 @@ pub fn parse_host_name(text: &str) -> Result<String, String> {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NamePattern {
     /// Empty only in `*`, which is every name.
     pub base: String,

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::time::Duration;
 
 use firewall_common::verdict::{Mode, RuleVerdict, Stage};
@@ -13,6 +14,7 @@ use crate::confinement::Confinement;
 use crate::diagnostic::Place;
 use crate::host_name::{NameService, NameSet, Reach};
 use crate::names::SkillName;
+use crate::narrowing::Narrowed;
 use crate::pattern::Pattern;
 
 #[derive(Clone, Debug, Default)]
@@ -23,8 +25,35 @@ pub struct Config {
     /// How long a learned address outlasts its time to live.
     pub name_grace: Duration,
     pub name_service: NameService,
+    pub profile: Profile,
+    /// Its `builtin`, `local` and `untrusted` give the skills in them their tiers.
+    pub skills_dir: Option<String>,
     pub policies: Vec<Policy>,
     pub skills: BTreeMap<SkillName, Skill>,
+    /// The untrusted skills. They are the agent's to add; no file has them.
+    pub(crate) narrowed: BTreeMap<SkillName, Arc<Narrowed>>,
+}
+
+/// When the install or the edit of a skill needs a person.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Profile {
+    Paranoid,
+    #[default]
+    Standard,
+    PowerUser,
+}
+
+impl Profile {
+    pub(crate) const NAMES: [&str; 3] = ["paranoid", "standard", "power_user"];
+
+    pub(crate) fn from_name(name: &str) -> Option<Self> {
+        let all = [Self::Paranoid, Self::Standard, Self::PowerUser];
+        all.into_iter().find(|it| it.name().eq_ignore_ascii_case(name))
+    }
+
+    pub const fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -45,6 +74,8 @@ pub struct Policy {
     pub enabled: bool,
     pub default_verdict: RuleVerdict,
     pub shadow_mode: bool,
+    /// Set if it stands for a skill's manifest.
+    pub(crate) narrows: bool,
     pub(crate) lookups: NameSet,
     /// In the order in which they run.
     pub rules: Vec<Rule>,

@@ -73,6 +73,7 @@ macro_rules! name {
 }
 
 name!(SkillName, "skill name", check_name);
+name!(PublisherName, "publisher name", check_name);
 name!(
     /// Launches with the same id share their spend.
     RunId,

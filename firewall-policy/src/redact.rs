@@ -61,7 +61,7 @@ pub fn redact_arguments(arguments: &[impl AsRef<[u8]>]) -> Vec<String> {
         .collect()
 }
 
-fn redact_text(text: &[u8]) -> String {
+pub fn redact_text(text: &[u8]) -> String {
     // Shorter than any pattern's match; most arguments are.
     if text.len() < 5 {
         return String::from_utf8_lossy(text).into_owned();

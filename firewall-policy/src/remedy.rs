@@ -45,7 +45,12 @@ pub fn remedy(
     if mode == Mode::Block || (verdict == Verdict::PendingApproval && mode == Mode::Quarantine) {
         let more = if by_policy.passes() { "" } else { "; its policy stops this too" };
         return format!(
-            "list the skill under `skills` with `mode: allow`, or run `skillwall skill mode {skill} allow`{more}"
+            "see why with `skillwall skill show {skill}`, then run `skillwall skill mode {skill} allow`{more}"
+        );
+    }
+    if ruling.narrows && ruling.builtin.is_none() {
+        return format!(
+            "declare it in the skill's manifest, or lift all its limits with `skillwall skill approve {skill}`"
         );
     }
     let policy = scalar(ruling.policy.as_deref().unwrap_or_default());

@@ -23,6 +23,8 @@ pub struct Ruling {
     pub shadow: bool,
     pub reads_arguments: bool,
     pub builtin: Option<Builtin>,
+    /// Set if the policy stands for a skill's manifest.
+    pub narrows: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -46,6 +48,7 @@ impl Ruling {
             shadow: policy.shadow_mode,
             reads_arguments: rule.is_some_and(|rule| rule.arguments.is_some()),
             builtin: None,
+            narrows: policy.narrows,
         }
     }
 
@@ -66,6 +69,7 @@ impl Ruling {
             cap: None,
             shadow: false,
             reads_arguments: false,
+            narrows: false,
             builtin: None,
         }
     }

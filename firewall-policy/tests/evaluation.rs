@@ -26,7 +26,10 @@ fn tcp(to: &str) -> Action {
 
 fn decide(config: &Config, skill: &str, spent: &str, action: &Action) -> Decision {
     let (skill, spent): (_, Cents) = (skill.parse().unwrap(), spent.parse().unwrap());
-    config.evaluate(Subject { skill: &skill, mode: config.mode_of(&skill), spent }, action)
+    config.evaluate(
+        Subject { skill: &skill, mode: config.mode_of(&skill), spent, is_online: true },
+        action,
+    )
 }
 
 #[test]

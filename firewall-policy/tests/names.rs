@@ -35,7 +35,12 @@ fn loaded(keys: &str, rules: &[&str]) -> Loaded {
 
 fn decide(config: &Config, action: &Action) -> firewall_policy::Decision {
     config.evaluate(
-        Subject { skill: &"s".parse().unwrap(), mode: Mode::Allow, spent: Default::default() },
+        Subject {
+            skill: &"s".parse().unwrap(),
+            mode: Mode::Allow,
+            spent: Default::default(),
+            is_online: true,
+        },
         action,
     )
 }

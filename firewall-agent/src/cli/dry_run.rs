@@ -69,6 +69,7 @@ pub fn run(options: &Options, json: bool) -> Result<()> {
         skill: &options.skill,
         mode: config.mode_of(&options.skill),
         spent: options.spend,
+        is_online: true,
     };
     let decision = judge_with_search(&config, subject, action);
     if json {

@@ -5,10 +5,15 @@ mod check;
 mod destination;
 mod doctor;
 mod dry_run;
+mod install;
+mod keys;
 mod query;
 #[cfg(test)]
 mod reference;
 mod run;
+mod scan;
+mod skill;
+mod skill_text;
 
 use std::io::ErrorKind;
 use std::path::PathBuf;
@@ -45,6 +50,14 @@ enum Command {
     Check(check::Options),
     /// Show the verdict that a policy gives an action, without doing it
     Test(dry_run::Options),
+    /// Scan skills, plugins and MCP servers; exit 0 if all are clean, 1 if flagged, 3 if blocked
+    Scan(scan::Options),
+    /// Install, show and govern skills
+    #[command(subcommand)]
+    Skill(skill::Command),
+    /// Say whose signatures are trusted
+    #[command(subcommand)]
+    Publisher(keys::Publisher),
     /// Say what this host can enforce, and how to mend what it cannot
     Doctor,
     /// Remove the enforcement that a stopped agent left in place
@@ -56,12 +69,19 @@ enum Command {
 /// Returns the exit code.
 pub fn main() -> u8 {
     let Cli { socket, json, command } = Cli::parse();
-    let on_error = if matches!(command, Command::Run(_)) { exit::FAILED } else { 1 };
+    let on_error = match command {
+        Command::Run(_) => exit::FAILED,
+        Command::Scan(_) => scan::FAILED,
+        _ => 1,
+    };
     let result = match command {
         Command::Agent(options) => agent::run(options, &socket, json).map(|()| 0),
         Command::Run(options) => run::run(options, socket),
         Command::Check(options) => check::run(&options, json),
         Command::Test(options) => dry_run::run(&options, json).map(|()| 0),
+        Command::Scan(options) => scan::run(&options, json),
+        Command::Skill(command) => skill::run(command, &socket, json),
+        Command::Publisher(command) => keys::publisher(command, &socket, json).map(|()| 0),
         Command::Doctor => doctor::run(&socket, json),
         Command::Detach(directories) => agent::detach(&directories, json).map(|()| 0),
         Command::Query(query) => query::run(query, &socket, json),

@@ -4,12 +4,12 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use clap::Subcommand;
-use firewall_policy::{Cents, Mode, RunId, SkillName, Stage, Verdict};
+use firewall_policy::{Cents, RunId, SkillName, Stage, Verdict};
 
 use super::one_of;
 use crate::control::{Client, Reply, Request};
 use crate::output::{self, or_dash};
-use crate::records::{Event, EventFilter, RunView, SkillView, Status};
+use crate::records::{Event, EventFilter, RunView, Status};
 
 #[derive(Subcommand)]
 pub enum Query {
@@ -37,9 +37,6 @@ pub enum Query {
     },
     /// List the active and the stored runs, oldest first
     Runs,
-    /// List skills, and set their modes
-    #[command(subcommand)]
-    Skill(SkillCommand),
     /// Add to a run's spend, such as what its model calls cost
     Spend {
         /// The run's id
@@ -47,25 +44,6 @@ pub enum Query {
         /// The amount, which may have a fraction
         #[arg(allow_negative_numbers = true)]
         cents: Cents,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum SkillCommand {
-    /// List the registered and the auto-detected skills
-    List,
-    /// Show one skill
-    Show {
-        /// The skill
-        name: SkillName,
-    },
-    /// Set a skill's mode, also for its running processes
-    Mode {
-        /// The skill
-        name: SkillName,
-        /// It stands until the next such command, or a changed mode in the policy
-        #[arg(ignore_case = true, value_parser = one_of(Mode::NAMES, Mode::from_name))]
-        mode: Mode,
     },
 }
 
@@ -78,9 +56,6 @@ impl From<Query> for Request {
                 Self::Events { filter: EventFilter { skill, run, verdict, stage }, follow }
             }
             Query::Runs => Self::Runs,
-            Query::Skill(SkillCommand::List) => Self::Skills,
-            Query::Skill(SkillCommand::Show { name }) => Self::Skill(name),
-            Query::Skill(SkillCommand::Mode { name, mode }) => Self::SetMode(name, mode),
             Query::Spend { run, cents } => Self::Spend(run, cents),
         }
     }
@@ -92,7 +67,7 @@ pub fn run(query: Query, socket: &Path, json: bool) -> Result<u8> {
         client.set_patience(None)?;
     }
     client.send(&query.into(), &[]);
-    let (mut runs, mut skills, mut code) = (Vec::new(), Vec::new(), 0);
+    let (mut runs, mut code) = (Vec::new(), 0);
     loop {
         match client.receive()? {
             Reply::Done => break,
@@ -100,8 +75,6 @@ pub fn run(query: Query, socket: &Path, json: bool) -> Result<u8> {
             Reply::Event(event) => show_event(&event)?,
             Reply::Run(run) if json => output::json(&run)?,
             Reply::Run(run) => runs.push(run),
-            Reply::Skill(skill) if json => output::json(&skill)?,
-            Reply::Skill(skill) => skills.push(skill),
             Reply::Reloaded(reloaded) if json => output::json(&reloaded)?,
             Reply::Reloaded(reloaded) => {
                 reloaded.warnings.iter().for_each(|it| output::note(&format!("warning: {it}")));
@@ -114,18 +87,8 @@ pub fn run(query: Query, socket: &Path, json: bool) -> Result<u8> {
             other => bail!("the agent sent an unexpected reply: {other:?}"),
         }
     }
-    show_list(["RUN", "SKILL", "STARTED", "STATE", "EXIT", "CENTS"], runs, run_row)?;
-    show_list(["SKILL", "SOURCE", "MODE", "SET BY", "POLICY", "RUNS", "CENTS"], skills, skill_row)?;
+    output::list(["RUN", "SKILL", "STARTED", "STATE", "EXIT", "CENTS"], runs, run_row)?;
     Ok(code)
-}
-
-fn show_list<T, const N: usize>(
-    head: [&str; N],
-    items: Vec<T>,
-    row: fn(T) -> [String; N],
-) -> Result<()> {
-    let head = (!items.is_empty()).then(|| head.map(str::to_owned));
-    output::table(head.into_iter().chain(items.into_iter().map(row)))
 }
 
 fn run_row(run: RunView) -> [String; 6] {
@@ -137,18 +100,6 @@ fn run_row(run: RunView) -> [String; 6] {
         state,
         or_dash(run.exit_code),
         run.spend_cents.to_string(),
-    ]
-}
-
-fn skill_row(skill: SkillView) -> [String; 7] {
-    [
-        skill.name.to_string(),
-        skill.source,
-        skill.mode.to_string(),
-        skill.mode_set_by,
-        or_dash(skill.policy),
-        skill.runs_active.to_string(),
-        skill.spend_cents.to_string(),
     ]
 }
 

@@ -38,6 +38,15 @@ impl Client {
         })?)
     }
 
+    /// Sends one request, and returns all its replies.
+    pub fn ask(socket: &Path, request: &Request) -> Result<Vec<Reply>> {
+        let mut client = Self::connect(socket)?;
+        client.send(request, &[]);
+        std::iter::repeat_with(|| client.receive())
+            .take_while(|it| !matches!(it, Ok(Reply::Done)))
+            .collect()
+    }
+
     pub fn over(stream: UnixStream) -> Result<Self> {
         let client = Self { stream, inbox: Inbox::new(MAX_REPLY_BYTES) };
         client.set_patience(Some(PATIENCE))?;

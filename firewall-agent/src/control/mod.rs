@@ -7,13 +7,15 @@ pub mod server;
 mod socket;
 pub mod wire;
 
-use firewall_policy::{Cents, Mode, RunId, SkillName, Verdict};
+use firewall_policy::{Cents, Mode, PublisherName, RunId, SkillName, Verdict};
+use firewall_skill::PublicKey;
 use serde::{Deserialize, Serialize};
 
 pub use self::client::Client;
 pub use self::socket::{ControlSocket, DEFAULT_GROUP};
-use crate::records::{Denial, Event, EventFilter, Reloaded, RunView, SkillView, Status};
-use crate::service::{Confirmation, LaunchRequest, Terms};
+use crate::records::{Denial, Event, EventFilter, Reloaded, RunView, Status};
+use crate::service::{Confirmation, Consent, Installation, LaunchRequest, Proposal, Terms};
+use crate::skill_view::{PublisherView, SkillView};
 
 /// A wrapper can outlive its agent, so every later agent must understand this version.
 const VERSION: u32 = 1;
@@ -49,6 +51,15 @@ pub enum Request {
     Skill(SkillName),
     SetMode(SkillName, Mode),
     Spend(RunId, Cents),
+    RemovedSkills,
+    Propose(Installation),
+    Install(Installation, Consent),
+    Rescan(SkillName),
+    Approve(SkillName),
+    Remove(SkillName),
+    Publishers,
+    AddPublisher(PublisherName, PublicKey),
+    RemovePublisher(PublisherName),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -68,7 +79,9 @@ pub enum Reply {
     Reloaded(Reloaded),
     Event(Box<Event>),
     Run(RunView),
-    Skill(SkillView),
+    Skill(Box<SkillView>),
+    Proposal(Box<Proposal>),
+    Publisher(PublisherView),
     /// Ends a list, or confirms a step.
     Done,
     Error(String),

@@ -15,6 +15,7 @@ use super::{ControlSocket, Envelope, Reply, Request, VERSION, callers};
 
 use crate::records::{EventFilter, path_text};
 use crate::service::{Caller, Denials, LaunchRequest, Opened, Service};
+use crate::skill_view::SkillView;
 
 const MAX_REQUEST_BYTES: usize = 8192;
 
@@ -39,6 +40,10 @@ pub async fn converse(stream: UnixStream, group: Option<u32>, service: Arc<Servi
     if let Err(error) = connection.answer(group).await {
         let _ = connection.send([Reply::Error(format!("{error:#}"))], &[]).await;
     }
+}
+
+fn skills(all: impl IntoIterator<Item = SkillView>) -> Vec<Reply> {
+    all.into_iter().map(|it| Reply::Skill(it.into())).collect()
 }
 
 struct Connection {
@@ -83,9 +88,28 @@ impl Connection {
             Request::Reload => vec![Reply::Reloaded(service.reload().await?)],
             Request::Events { filter, follow } => return self.stream_events(filter, follow).await,
             Request::Runs => service.runs().await?.into_iter().map(Reply::Run).collect(),
-            Request::Skills => service.skills().into_iter().map(Reply::Skill).collect(),
-            Request::Skill(name) => vec![Reply::Skill(service.skill(&name)?)],
-            Request::SetMode(name, mode) => vec![Reply::Skill(service.set_mode(&name, mode)?)],
+            Request::Skills => skills(service.skills().await?),
+            Request::RemovedSkills => skills(service.removed_skills()?),
+            Request::Skill(name) => skills([service.skill(name).await?]),
+            Request::SetMode(name, mode) => skills([service.set_mode(name, mode).await?]),
+            Request::Propose(installation) => {
+                vec![Reply::Proposal(service.propose(installation).await?.into())]
+            }
+            Request::Install(installation, consent) => {
+                skills([service.install(installation, consent, caller).await?])
+            }
+            Request::Rescan(name) => skills([service.rescan(name, caller).await?]),
+            Request::Approve(name) => skills([service.approve(name, caller).await?]),
+            Request::Remove(name) => skills([service.remove(name, caller).await?]),
+            Request::Publishers => {
+                service.publishers()?.into_iter().map(Reply::Publisher).collect()
+            }
+            Request::AddPublisher(name, key) => {
+                vec![Reply::Publisher(service.add_publisher(name, key, caller).await?)]
+            }
+            Request::RemovePublisher(name) => {
+                vec![Reply::Publisher(service.remove_publisher(name, caller).await?)]
+            }
             Request::Spend(run, amount) => vec![Reply::Run(service.spend(run, amount).await?)],
         };
         self.send(replies.into_iter().chain([Reply::Done]), &[]).await

@@ -135,3 +135,20 @@ pub fn make_control_files_read_only() -> Result<()> {
     }
     Ok(())
 }
+
+/// Makes a directory read-only for this process and its children. It must have one thread.
+pub fn make_read_only(directory: &Path) -> Result<()> {
+    let remount = || {
+        enter_private_namespace()?;
+        // These three have the same bits in both sets of flags.
+        let own =
+            MountFlags::from_bits_truncate(rustix::fs::statvfs(directory)?.f_flag.bits() as u32);
+        let kept = own & (MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC);
+        mount::mount_bind_recursive(directory, directory)?;
+        mount::mount_remount(directory, MountFlags::BIND | MountFlags::RDONLY | kept, c"")?;
+        // A working directory inside it is still on the mount below.
+        let inside = std::env::current_dir().ok().filter(|it| it.starts_with(directory));
+        inside.map_or(Ok(()), std::env::set_current_dir)
+    };
+    remount().with_context(|| format!("cannot make {} read-only", directory.display()))
+}

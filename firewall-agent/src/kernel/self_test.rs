@@ -10,8 +10,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use bytemuck::Zeroable;
 use firewall_common::state::Launch;
-use firewall_common::tables::Binding;
-use firewall_policy::{Mode, Source, Tables};
+use firewall_common::tables::{Binding, SILENT};
+use firewall_policy::{NameService, Source, Tables};
 use rustix::io::Errno;
 use rustix::net::sockopt::{self, Timeout};
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketType, ipproto};
@@ -54,7 +54,7 @@ pub fn bindings(tables: &mut Tables) -> Result<Vec<(u32, Binding)>> {
     let source = Source { name: "self-test".to_owned(), bytes: POLICIES.into() };
     let config = firewall_policy::load(&[source], &())?.config;
     let bind = |(slot, policy)| {
-        Ok((slot, Binding { silent: 1, ..tables.add_private(policy, Mode::Allow)? }))
+        Ok((slot, Binding { bound: SILENT, ..tables.add_whole(policy, &NameService::default())? }))
     };
     [CLOSED, OPEN].into_iter().zip(&config.policies).map(bind).collect()
 }

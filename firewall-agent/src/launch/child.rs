@@ -50,6 +50,7 @@ impl Command {
                 libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC);
             Errno::result(marked).context("cannot close inherited files")?;
         }
+        self.files.mount()?;
         self.identity.assume().context("cannot drop privileges")?;
         self.files.enter().context("cannot enter the Landlock domain")?;
         if let Some(listener) = self.filter.apply().context("cannot install the seccomp filter")? {

@@ -50,6 +50,10 @@ impl DenialLog {
         })
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.seen.is_empty()
+    }
+
     pub fn summarize(&self) {
         for (what, count) in self.seen.iter().filter(|(_, count)| *count > 1) {
             output::note(&format!("{count} times in all, {what}"));

@@ -16,7 +16,13 @@ pub const RUN_ID: &str = "SKILLWALL_RUN_ID";
 pub type Changes = Vec<(OsString, Option<OsString>)>;
 
 /// Names on stderr what it removes.
-pub fn changes(run: &RunId, terms: &Terms, identity: &Identity, files: &Files) -> Changes {
+pub fn changes(
+    run: &RunId,
+    terms: &Terms,
+    identity: &Identity,
+    files: &Files,
+    scratch: Option<&Path>,
+) -> Changes {
     let is_withheld = |(name, value): &(OsString, OsString)| {
         let name = name.to_string_lossy();
         is_credential(&name, &value.to_string_lossy())
@@ -42,6 +48,15 @@ pub fn changes(run: &RunId, terms: &Terms, identity: &Identity, files: &Files) -
     let set = own
         .into_iter()
         .chain(identity.environment())
+        .chain(
+            scratch
+                .into_iter()
+                .flat_map(|it| ["TMPDIR", "SKILLWALL_SCRATCH"].map(|name| (name, it.as_ref()))),
+        )
+        // Python's caches would count as an edit of the skill.
+        .chain(terms.folder.iter().flat_map(|it| {
+            [("SKILLWALL_SKILL_DIR", it.as_ref()), ("PYTHONDONTWRITEBYTECODE", "1".as_ref())]
+        }))
         .map(|(name, value)| (name.into(), Some(value.into())));
     removed.into_iter().map(|name| (name, None)).chain(set).collect()
 }

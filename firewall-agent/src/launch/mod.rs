@@ -9,6 +9,7 @@ mod denials;
 pub mod embedded;
 mod environment;
 mod files;
+mod leash;
 mod privileges;
 mod seccomp;
 mod signals;
@@ -31,8 +32,9 @@ use self::broker::{Broker, Listed};
 use self::child::{Child, Command};
 use self::denials::DenialLog;
 pub use self::environment::RUN_ID;
-use self::files::Files;
 pub use self::files::Landlock;
+use self::files::{Bounds, Files};
+use self::leash::Scratch;
 use self::privileges::Identity;
 use self::seccomp::Filter;
 use self::signals::Signals;
@@ -96,7 +98,13 @@ fn launch(
     identity: Identity,
     mut denials: DenialLog,
 ) -> Result<u8> {
-    let (command, listed, confirmation) = confine(&mut tether, order, identity)?;
+    let scratch = tether
+        .terms
+        .leash
+        .as_ref()
+        .map(|_| Scratch::new(&identity, tether.terms.is_nested))
+        .transpose()?;
+    let (command, listed, confirmation) = confine(&mut tether, order, identity, scratch.as_ref())?;
     let signals = Signals::take_over()?;
     let mut child = Child::spawn(&command, tether.cgroup_to_enter(), &signals)?;
     tether.start(child.pidfd(), confirmation)?;
@@ -121,6 +129,15 @@ fn launch(
             "{directory} is a home or a system directory, so the run was not given it; --read and --write open paths"
         ));
     }
+    if command.files.is_narrowed
+        && status != 0
+        && denials.is_empty()
+        && verdict.is_some_and(Verdict::passes)
+    {
+        output::note(
+            "the skill is untrusted, so it could write only in $TMPDIR and where it declares",
+        );
+    }
     Ok(exit::of_launch(verdict, status))
 }
 
@@ -129,6 +146,7 @@ fn confine(
     tether: &mut Tether,
     order: Order<'_>,
     identity: Identity,
+    scratch: Option<&Scratch>,
 ) -> Result<(Command, Listed, Confirmation)> {
     let landlock = Landlock::of_this_kernel().with_context(|| {
         format!("this kernel has no Landlock, so it cannot confine files; {}", Landlock::FIX)
@@ -147,7 +165,11 @@ fn confine(
         && landlock.has_scopes()
         && !terms.sockets.iter().any(|it| it.starts_with('@'));
     let program = order.words.first().context("no command was given")?;
-    let files = Files::new(landlock, is_scoped, &terms.confinement, &identity, program)?;
+    let (folder, scratch) = (terms.folder.as_deref(), scratch.map(Scratch::path));
+    let (is_online, writes) =
+        terms.leash.as_ref().map(|it| leash::settle(it, folder, order.words)).unzip();
+    let bounds = writes.zip(scratch).map(|(writes, scratch)| Bounds { writes, scratch });
+    let files = Files::new(landlock, is_scoped, terms, bounds, &identity, program)?;
     let listed = Listed::new(terms, &identity.user());
     if let Some(socket) = listed
         .first_movable(terms)
@@ -155,7 +177,8 @@ fn confine(
     {
         bail!("without BPF LSM, a nested run cannot have {socket}, as its user could replace it");
     }
-    let confirmation = Confirmation { fixed: listed.fixed(), is_scoped };
+    let confirmation =
+        Confirmation { fixed: listed.fixed(), is_scoped, is_online: is_online == Some(true) };
     let command = Command {
         words: order
             .words
@@ -163,7 +186,7 @@ fn confine(
             .map(|word| CString::new(word.as_bytes()))
             .collect::<Result<_, _>>()?,
         filter: Filter::compile(landlock, terms.guard, terms.is_nested)?,
-        environment: environment::changes(tether.run(), terms, &identity, &files),
+        environment: environment::changes(tether.run(), terms, &identity, &files, scratch),
         identity,
         files,
     };

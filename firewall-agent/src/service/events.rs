@@ -69,6 +69,7 @@ impl Service {
                     self.sweep_wanted.notify_one();
                 }
             }
+            state.observe(&event);
             events.push(event);
         }
         if !events.is_empty() {

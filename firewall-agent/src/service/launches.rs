@@ -56,6 +56,7 @@ impl Service {
     ) -> Result<Opened> {
         self.check_ready().context("the agent is not enforcing, so it launches nothing")?;
         self.follow_name_service().await;
+        self.refresh(&request.skill).await?;
         let Some(run) = request.run.clone() else {
             let fresh = format!("r-{:012x}", rand::random::<u64>() >> 16);
             return self.register(
@@ -91,7 +92,7 @@ impl Service {
             (None, Some(parent)) => {
                 bail!("the run id \"{run}\" was taken from inside the run \"{parent}\"")
             }
-            (Some(caller), _) if !state.registry.skills.contains_key(&request.skill) => {
+            (Some(caller), _) if state.registry.find(&request.skill).is_err() => {
                 state.ledger.count_detection(caller)?
             }
             _ => {}
@@ -164,7 +165,10 @@ impl Service {
         let launch = state.ledger.launches.get_mut(&cgroup.id()).context("the launch is over")?;
         let run = state.ledger.runs.get(&launch.run).context("the run is over")?;
         launch.leader = Some(Identity { pid: pid as u32, started: stat.starttime });
-        self.kernel.maps.put_launch(cgroup.id(), state::Launch { is_scoped, ..pinned(launch, run) })
+        let is_online = confirmation.is_online.into();
+        self.kernel
+            .maps
+            .put_launch(cgroup.id(), state::Launch { is_scoped, is_online, ..pinned(launch, run) })
     }
 
     /// Gives a launch back to the wrapper that lost its connection: the parent of its command.
@@ -253,6 +257,7 @@ fn pinned(launch: &Launch, run: &Run) -> state::Launch {
         memory: run.memory,
         parent: launch.parent.unwrap_or(0),
         is_scoped: 0,
+        is_online: 0,
         first_exec: 0,
         leader: launch.leader.map_or(0, |leader| leader.pid),
         leader_started: launch.leader.map_or(0, |leader| leader.started),

@@ -3,14 +3,18 @@
 
 mod advice;
 mod attribution;
+mod changes;
 mod events;
 mod health;
+mod install;
 mod launches;
 mod ledger;
 mod nesting;
 mod policy;
+mod publishers;
 mod registry;
 mod report;
+mod review;
 mod runs;
 mod skills;
 mod sweep;
@@ -28,6 +32,7 @@ use firewall_policy::{Loaded, Ruling};
 use tokio::sync::{Notify, watch};
 
 use self::health::Monitor;
+pub use self::install::{Consent, Installation, Proposal};
 pub use self::launches::{Caller, Denials, LaunchRequest, Opened};
 use self::ledger::Ledger;
 use self::policy::{Policy, Reloads};
@@ -36,8 +41,8 @@ pub use self::report::Measurements;
 pub use self::terms::{Confirmation, Terms};
 use self::upkeep::Tidied;
 use crate::kernel::{BackendChoice, EventReader, Kernel, Places, process};
-use crate::name_service;
 use crate::store::{History, Settings, Store};
+use crate::{name_service, policy_files};
 
 pub struct Setup {
     pub places: Places,
@@ -55,7 +60,7 @@ pub struct Service {
     history: History,
     state: Mutex<State>,
     monitor: Monitor,
-    /// Held from reading a policy to installing it, so that an older one never wins.
+    /// Held from reading a policy or a skill to installing it, so that an older one never wins.
     reloading: tokio::sync::Mutex<()>,
     /// Held from reading a stored run to changing it.
     resuming: tokio::sync::Mutex<()>,
@@ -89,10 +94,18 @@ impl Service {
         let Store { settings, history, lock } = store;
         let (kernel, programs, reader) = Kernel::open(&setup.places)?;
         let ledger = Ledger::adopt(&kernel, &history).await?;
-        let policy = Policy::upload(loaded)?;
+        let registry = Registry::restore(&kernel.maps, &settings, &ledger.skills())?;
+        let narrowings = registry.narrowings();
+        let policy = Policy::upload(match narrowings.is_empty() {
+            true => loaded,
+            false => Loaded {
+                warnings: loaded.warnings,
+                ..policy_files::again(&loaded.config, &narrowings)?
+            },
+        })?;
         let mut state = State {
             legend: settings.rulings()?,
-            registry: Registry::restore(&kernel.maps, settings.skills()?, &ledger.skills())?,
+            registry: registry.clone(),
             reloads: Reloads::default(),
             to_sweep: HashSet::new(),
             tidied: Tidied::default(),
@@ -102,7 +115,7 @@ impl Service {
             settings,
             reader,
         };
-        state.install(&kernel.maps, policy)?;
+        state.install(&kernel.maps, policy, registry, None)?;
         terms::hush_plumbing(&kernel.maps)?;
 
         let health = kernel.attach(programs, setup.exec_backend)?;

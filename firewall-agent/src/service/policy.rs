@@ -5,10 +5,11 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use firewall_policy::{Config, Directory, Loaded, SkillName, printable};
 
-use super::registry::Skill;
+use super::registry::{Registry, Skill};
 use super::{Service, State};
 use crate::kernel::{Image, Maps, process};
 use crate::records::Reloaded;
+use crate::store::Change;
 use crate::{name_service, policy_files};
 
 #[derive(Clone)]
@@ -41,14 +42,20 @@ impl Policy {
 
 impl State {
     /// If it fails, nothing has changed for any run.
-    pub(super) fn install(&mut self, maps: &Maps, policy: Policy) -> Result<()> {
-        let registry = self.registry.under(&policy.config, &self.ledger.skills())?;
+    pub(super) fn install(
+        &mut self,
+        maps: &Maps,
+        policy: Policy,
+        registry: Registry,
+        change: Option<(&SkillName, Change<'_>)>,
+    ) -> Result<()> {
+        let registry = registry.under(&policy.config, &self.ledger.skills())?;
         for (name, skill) in &registry.skills {
             policy.bind(name, skill);
         }
         self.legend.extend(policy.directory.legend.clone());
         let skills = registry.skills.iter().map(|(name, skill)| (name, &skill.stored));
-        self.settings.save(skills, &self.legend)?;
+        self.settings.save(skills, &self.legend, change)?;
         maps.install(&policy.image)?;
         registry.name_slots(maps);
         (self.registry, self.policy) = (registry, policy);
@@ -74,7 +81,8 @@ impl Service {
 
     fn read_and_install(&self) -> Result<Reloaded> {
         let path = self.setup.policy_path.as_deref().context("this agent has no policy file")?;
-        let loaded = policy_files::load(path)?;
+        let narrowings = self.state().registry.narrowings();
+        let loaded = policy_files::load_narrowed(path, &narrowings)?;
         let warnings = loaded.warnings.iter().map(ToString::to_string).collect();
         self.switch_to(loaded)?;
         Ok(Reloaded { generation: self.kernel.maps.globals().generation, warnings })
@@ -83,7 +91,8 @@ impl Service {
     fn switch_to(&self, loaded: Loaded) -> Result<()> {
         let policy = Policy::upload(loaded)?;
         let mut state = self.state();
-        state.install(&self.kernel.maps, policy)?;
+        let registry = state.registry.clone();
+        state.install(&self.kernel.maps, policy, registry, None)?;
         self.after_install(&mut state);
         drop(state);
         process::release_free_memory();
@@ -98,9 +107,9 @@ impl Service {
         let _one_at_a_time = self.reloading.lock().await;
         let follow = |service: &Self| {
             let (stamp, config) = (name_service::stamp(), service.state().policy.config.clone());
-            let current = name_service::read();
-            let installed = (current != config.name_service)
-                .then(|| service.switch_to(Loaded::again(&config, current)?));
+            let narrowings = service.state().registry.narrowings();
+            let installed = (name_service::read() != config.name_service)
+                .then(|| service.switch_to(policy_files::again(&config, &narrowings)?));
             service.state().name_files = stamp;
             installed.transpose()
         };

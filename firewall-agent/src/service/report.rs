@@ -48,7 +48,7 @@ impl Service {
     pub fn measurements(&self) -> Measurements {
         let (maps, state) = (&self.kernel.maps, self.state());
         let (listed, mut detected): (Vec<_>, Vec<_>) =
-            state.registry.skills.iter().partition(|(_, skill)| skill.stored.is_listed);
+            state.registry.skills.iter().partition(|(_, skill)| skill.is_registered());
         detected.sort_by_key(|(_, skill)| skill.slot);
         let others = detected.split_off(detected.len().min(LABELLED_AUTO_DETECTED));
         let labelled =
@@ -103,7 +103,7 @@ impl Service {
             reload_error: state.reloads.last_error.clone(),
             observe_mode: state.policy.config.observe_mode,
             policies: policies.collect(),
-            skills: state.registry.skills.len(),
+            skills: state.registry.skills.values().filter(|it| it.is_visible()).count(),
             runs_active: state.ledger.active_runs(|_| true),
             events_dropped: globals.events_dropped,
             cgroup_root: path_text(&self.setup.places.cgroup_root),

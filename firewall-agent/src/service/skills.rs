@@ -1,47 +1,69 @@
 //! Skills by name: finding, listing and changing the mode of.
 
-use anyhow::{Context, Result};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use firewall_common::event::Deed;
 use firewall_policy::{Mode, SkillName};
+use firewall_skill::{Publishers, Source, Tier, scan};
 
 use super::registry::Skill;
 use super::report::total_spend;
 use super::{Service, State};
-use crate::records::SkillView;
+use crate::records::{Action, Event};
+use crate::skill_view::SkillView;
 
 impl Service {
-    pub fn skills(&self) -> Vec<SkillView> {
-        let state = self.state();
-        state.registry.skills.iter().map(|(name, skill)| self.view(&state, name, skill)).collect()
+    pub async fn skills(self: &Arc<Self>) -> Result<Vec<SkillView>> {
+        let names: Vec<_> = self.state().registry.skills.keys().cloned().collect();
+        self.in_background(move |service| {
+            names.iter().filter_map(|name| service.view(name, false).ok()).collect()
+        })
+        .await
     }
 
-    pub fn skill(&self, name: &SkillName) -> Result<SkillView> {
-        let state = self.state();
-        Ok(self.view(&state, name, &find(&state, name)?))
+    pub async fn skill(self: &Arc<Self>, name: SkillName) -> Result<SkillView> {
+        self.in_background(move |service| service.view(&name, true)).await?
     }
 
-    pub fn set_mode(&self, name: &SkillName, mode: Mode) -> Result<SkillView> {
+    pub fn removed_skills(&self) -> Result<Vec<SkillView>> {
+        let records = self.state().settings.records(true)?.into_iter();
+        Ok(records
+            .map(|(name, record, removed)| SkillView { removed, ..SkillView::of(name, &record) })
+            .collect())
+    }
+
+    pub async fn set_mode(self: &Arc<Self>, name: SkillName, mode: Mode) -> Result<SkillView> {
+        self.command_mode(&name, mode)?;
+        self.in_background(move |service| service.view(&name, false)).await?
+    }
+
+    pub(super) fn command_mode(&self, name: &SkillName, mode: Mode) -> Result<()> {
         let mut state = self.state();
-        let mut skill = find(&state, name)?;
-        let is_stricter = mode as u8 > skill.mode() as u8;
+        let mut skill = state.registry.find(name)?.clone();
+        let is_stricter = mode > skill.mode();
         skill.stored.commanded_mode = Some(mode);
+        ensure!(
+            skill.mode() == mode,
+            "the profile is paranoid, so an untrusted skill stays blocked; `skillwall skill approve {name}` promotes it"
+        );
         let stored = state.settings.save_skill(name, &skill.stored);
         // A full disk must not keep anyone from stopping a skill.
         if !is_stricter && let Err(error) = stored {
             return Err(error);
         }
-        state.registry.skills.insert(name.clone(), skill);
         state.policy.bind(name, &skill);
+        state.registry.skills.insert(name.clone(), skill);
         self.kernel.maps.forget_verdicts();
         self.sweep_launches(&mut state, |launch| launch.skill == *name);
         tracing::info!(skill = %name, %mode, "mode set");
-        stored.context("the mode is in force, but will not outlast this agent")?;
-        Ok(self.view(&state, name, &skill))
+        stored.context("the mode is in force, but will not outlast this agent")
     }
 
     /// The skill with this name, which is recorded now if nobody registered it.
     pub(super) fn skill_to_launch(&self, state: &mut State, name: &SkillName) -> Result<Skill> {
-        if let Ok(skill) = find(state, name) {
-            return Ok(skill);
+        if let Ok(skill) = state.registry.find(name) {
+            return Ok(skill.clone());
         }
         let skill = state.registry.auto_detect(name)?;
         self.kernel.maps.name_slot(skill.slot, Some(name));
@@ -54,27 +76,69 @@ impl Service {
         Ok(skill)
     }
 
-    fn view(&self, state: &State, name: &SkillName, skill: &Skill) -> SkillView {
-        let (source, unless_commanded) =
-            if skill.stored.is_listed { ("private", "file") } else { ("auto_detected", "default") };
-        SkillView {
-            name: name.clone(),
-            source: source.to_owned(),
-            mode: skill.mode(),
-            mode_set_by: skill
-                .stored
-                .commanded_mode
-                .map_or(unless_commanded, |_| "command")
-                .to_owned(),
-            policy: state.policy.config.policy_of(name).map(|policy| policy.name.clone()),
-            runs_active: state.ledger.active_runs(|launch| launch.slot == skill.slot),
+    /// It can scan, so it belongs in the background.
+    pub(super) fn view(&self, name: &SkillName, with_texts: bool) -> Result<SkillView> {
+        let state = self.state();
+        let skill = state.registry.find(name)?.clone();
+        let texts = (with_texts && skill.record.is_some())
+            .then(|| state.settings.texts(name))
+            .transpose()?;
+        let policy = state.policy.config.policy_of(name).map(|policy| policy.name.clone());
+        let runs_active = state.ledger.active_runs(|launch| launch.slot == skill.slot);
+        drop(state);
+
+        let (mode, cause) = skill.mode_with_cause();
+        let known = match &skill.record {
+            Some(record) => SkillView { texts, ..SkillView::of(name.clone(), record) },
+            None if skill.stored.is_listed => {
+                SkillView::bare(name.clone(), Source::Private, Tier::Approved)
+            }
+            None => {
+                let package = skill.stored.observed.package(name.as_str());
+                let mut view = SkillView::bare(
+                    name.clone(),
+                    Source::AutoDetected,
+                    if mode == Mode::Allow { Tier::Approved } else { Tier::Untrusted },
+                );
+                view.add_report(scan(&package, None, &Publishers::new()));
+                // Its manifest describes it, and limits nothing.
+                SkillView { texts: with_texts.then_some(package.texts), summary: None, ..view }
+            }
+        };
+        Ok(SkillView {
+            mode,
+            mode_set_by: cause.to_owned(),
+            held_because: known.held_because.filter(|_| cause == "scan"),
+            is_listed: skill.stored.is_listed,
+            policy,
+            runs_active,
             spend_cents: total_spend(&self.kernel.maps.counters(skill.slot)),
-        }
+            ..known
+        })
     }
 }
 
-fn find(state: &State, name: &SkillName) -> Result<Skill> {
-    let skill = state.registry.skills.get(name).copied();
-    skill
-        .with_context(|| format!("no skill is named \"{name}\"; `skillwall skill list` shows them"))
+impl State {
+    /// Adds to the manifest of an auto-detected skill.
+    pub(super) fn observe(&mut self, event: &Event) {
+        let Some(name) = &event.skill else { return };
+        let Some(skill) = self.registry.skills.get_mut(name).filter(|it| !it.is_registered())
+        else {
+            return;
+        };
+        let observed = &mut skill.stored.observed;
+        let is_news = match &event.action {
+            Action::Exec { argv, script, .. } => script
+                .as_ref()
+                .or(event.exe.as_ref())
+                .is_some_and(|it| observed.add_command(it, argv)),
+            Action::Egress { dest, kind: Deed::Connect | Deed::Lookup, .. } => {
+                observed.add_host(&dest.name.clone().unwrap_or_else(|| dest.ip.to_string()))
+            }
+            _ => false,
+        };
+        if is_news && let Err(error) = self.settings.save_skill(name, &skill.stored) {
+            tracing::error!("{error:#}");
+        }
+    }
 }

@@ -42,10 +42,16 @@ impl Service {
     fn forbids(&self, open: &OpenFlow) -> bool {
         let state = self.state();
         let mut chain = state.ledger.chain(open.flow.actor.cgroup);
-        chain.any(|(_, launch)| self.is_forbidden_to(&state, launch, open).unwrap_or(false))
+        chain.any(|(id, launch)| self.is_forbidden_to(&state, id, launch, open).unwrap_or(false))
     }
 
-    fn is_forbidden_to(&self, state: &State, launch: &Launch, open: &OpenFlow) -> Option<bool> {
+    fn is_forbidden_to(
+        &self,
+        state: &State,
+        id: u64,
+        launch: &Launch,
+        open: &OpenFlow,
+    ) -> Option<bool> {
         let (mode, config) =
             (state.registry.skills.get(&launch.skill)?.mode(), &state.policy.config);
         Some(match FlowState::from_byte(open.flow.state) {
@@ -64,7 +70,8 @@ impl Service {
                     (connection.learned, connection.greeting) =
                         (text(&naming.learned), greeting(naming));
                 }
-                let subject = Subject { skill: &launch.skill, mode, spent };
+                let is_online = self.kernel.maps.launch(id)?.is_online != 0;
+                let subject = Subject { skill: &launch.skill, mode, spent, is_online };
                 !config.evaluate(subject, &Action::Continue(connection)).verdict.passes()
             }
         })

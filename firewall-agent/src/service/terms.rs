@@ -1,13 +1,15 @@
 //! How a launch is confined: what the agent tells its wrapper, and the Unix sockets that it grants.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use firewall_common::state::SOCKET_NAME_BYTES;
 use firewall_policy::{Confinement, SkillName};
+use firewall_skill::trust::Leash;
 use serde::{Deserialize, Serialize};
 
+use super::registry::Skill;
 use super::{Caller, Service, State};
 use crate::kernel::{Maps, SocketGuard};
 use crate::records::path_text;
@@ -33,6 +35,10 @@ pub struct Terms {
     /// Each spelling of that socket and of the listed ones.
     pub sockets: Vec<String>,
     pub is_nested: bool,
+    /// That of an installed skill.
+    pub folder: Option<PathBuf>,
+    /// Set if the skill is untrusted.
+    pub leash: Option<Leash>,
 }
 
 /// What only the wrapper knows.
@@ -42,6 +48,8 @@ pub struct Confirmation {
     pub fixed: Vec<usize>,
     /// Whether Landlock keeps the run from the abstract sockets of others.
     pub is_scoped: bool,
+    /// Whether the command has the network that its untrusted skill declares.
+    pub is_online: bool,
 }
 
 /// The names that a server may have bound, and a client may give, for a socket.
@@ -86,7 +94,14 @@ impl Service {
             .chain([&control])
             .flat_map(|name| spellings(name))
             .collect();
-        Ok(Terms { confinement, guard, control, sockets, is_nested: caller.within.is_some() })
+        let known = state.registry.skills.get(skill);
+        let record = known.and_then(|it| it.record.as_ref());
+        let folder = record.and_then(|it| it.origin.folder());
+        let leash = record
+            .filter(|_| known.is_some_and(Skill::is_narrowed))
+            .map(|it| Leash::new(&it.report.manifest, folder));
+        let (is_nested, folder) = (caller.within.is_some(), folder.map(Path::to_owned));
+        Ok(Terms { confinement, guard, control, sockets, is_nested, folder, leash })
     }
 
     /// Grants a launch its sockets, and tells whether it is scoped. A nested one gets no more than

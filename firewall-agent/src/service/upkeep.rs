@@ -18,6 +18,7 @@ const FOLD_INTERVAL: Duration = Duration::from_millis(20);
 pub const REAP_INTERVAL: Duration = Duration::from_millis(250);
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 const SELF_TEST_INTERVAL: Duration = Duration::from_secs(30);
+const EXPIRY_INTERVAL: Duration = Duration::from_millis(500);
 const NAME_SERVICE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What the last tidying left in the maps, and how much had happened by then.
@@ -42,6 +43,11 @@ impl Service {
             self.clone()
                 .every(NAME_SERVICE_INTERVAL, async |service| service.follow_name_service().await),
         );
+        tokio::spawn(self.clone().every(EXPIRY_INTERVAL, async |service| {
+            if let Err(error) = service.expire().await {
+                tracing::error!("cannot remove a skill whose time is up: {error:#}");
+            }
+        }));
         tokio::spawn(self.clone().every(REAP_INTERVAL, async |service| service.reap()));
         tokio::spawn(self.clone().every(SAVE_INTERVAL, async |service| service.save_spend()));
         tokio::spawn(

@@ -1,6 +1,7 @@
 //! The state directory: two SQLite databases, so that a flood of events never delays a decision.
 
 mod history;
+mod records;
 mod settings;
 mod writer;
 
@@ -12,6 +13,7 @@ use anyhow::{Context, Result, bail};
 use rusqlite::Connection;
 
 pub use self::history::{History, Run};
+pub use self::records::{Change, Record, shortened};
 pub use self::settings::{Settings, StoredSkill};
 use crate::lock;
 

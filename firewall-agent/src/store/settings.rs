@@ -5,25 +5,58 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result};
 use firewall_policy::{Mode, Ruling, SkillName};
+use firewall_skill::Observed;
 use rusqlite::{Connection, params};
+
+use super::records::{self, Change};
 
 pub const MIGRATIONS: &[&str] = &["
     CREATE TABLE skills (
         name TEXT PRIMARY KEY,
         is_listed INTEGER NOT NULL,
         file_mode TEXT NOT NULL,
-        commanded_mode TEXT
+        commanded_mode TEXT,
+        is_removed INTEGER NOT NULL,
+        observed TEXT NOT NULL
     ) STRICT;
+    CREATE TABLE records (
+        id INTEGER PRIMARY KEY,
+        name TEXT NOT NULL,
+        removed TEXT,
+        record TEXT NOT NULL,
+        texts TEXT NOT NULL
+    ) STRICT;
+    CREATE UNIQUE INDEX names ON records (name) WHERE removed IS NULL;
+    CREATE TABLE publishers (name TEXT PRIMARY KEY, key TEXT NOT NULL UNIQUE) STRICT;
     CREATE TABLE rulings (tag INTEGER PRIMARY KEY, ruling TEXT NOT NULL) STRICT;
 "];
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) const UNWRITABLE: &str = "cannot write to the state directory";
+
+#[derive(Clone, Debug)]
 pub struct StoredSkill {
     /// Whether the policy names it.
     pub is_listed: bool,
     /// The mode that the policy last gave it.
     pub file_mode: Mode,
     pub commanded_mode: Option<Mode>,
+    /// Set from a removal until the name is taken again.
+    pub is_removed: bool,
+    /// Kept while it is auto-detected.
+    pub observed: Observed,
+}
+
+/// One that nobody registered.
+impl Default for StoredSkill {
+    fn default() -> Self {
+        Self {
+            is_listed: false,
+            file_mode: Mode::Allow,
+            commanded_mode: None,
+            is_removed: false,
+            observed: Observed::default(),
+        }
+    }
 }
 
 pub struct Settings(pub(super) Connection);
@@ -31,8 +64,9 @@ pub struct Settings(pub(super) Connection);
 impl Settings {
     pub fn skills(&self) -> Result<Vec<(SkillName, StoredSkill)>> {
         let mode = |name: String| Mode::from_name(&name).context("a stored mode is unknown");
-        let mut query =
-            self.0.prepare("SELECT name, is_listed, file_mode, commanded_mode FROM skills")?;
+        let mut query = self.0.prepare(
+            "SELECT name, is_listed, file_mode, commanded_mode, is_removed, observed FROM skills",
+        )?;
         let skills = query.query_and_then([], |row| {
             let name = row.get::<_, String>(0)?.try_into().map_err(anyhow::Error::msg)?;
             let commanded_mode = row.get::<_, Option<String>>(3)?.map(mode).transpose()?;
@@ -42,6 +76,8 @@ impl Settings {
                     is_listed: row.get(1)?,
                     file_mode: mode(row.get(2)?)?,
                     commanded_mode,
+                    is_removed: row.get(4)?,
+                    observed: serde_json::from_str(row.get_ref(5)?.as_str()?)?,
                 },
             ))
         })?;
@@ -57,14 +93,15 @@ impl Settings {
     }
 
     pub fn save_skill(&self, name: &SkillName, skill: &StoredSkill) -> Result<()> {
-        save_skill(&self.0, name, skill).context("cannot write to the state directory")
+        save_skill(&self.0, name, skill).context(UNWRITABLE)
     }
 
-    /// Replaces everything, in one step.
+    /// Replaces the skills and the rulings, and changes a record, in one step.
     pub fn save<'a>(
         &mut self,
         skills: impl Iterator<Item = (&'a SkillName, &'a StoredSkill)>,
         rulings: &HashMap<u64, Ruling>,
+        change: Option<(&SkillName, Change<'_>)>,
     ) -> Result<()> {
         let save = || {
             let transaction = self.0.transaction()?;
@@ -76,19 +113,27 @@ impl Settings {
                 let mut insert = transaction.prepare_cached("INSERT INTO rulings VALUES (?, ?)")?;
                 insert.execute(params![tag as i64, serde_json::to_string(ruling)?])?;
             }
+            if let Some((name, change)) = &change {
+                records::apply(&transaction, name, change)?;
+            }
             anyhow::Ok(transaction.commit()?)
         };
-        save().context("cannot write to the state directory")
+        save().context(UNWRITABLE)
     }
 }
 
-fn save_skill(
-    database: &Connection,
-    name: &SkillName,
-    skill: &StoredSkill,
-) -> rusqlite::Result<()> {
+fn save_skill(database: &Connection, name: &SkillName, skill: &StoredSkill) -> Result<()> {
     let mut insert =
-        database.prepare_cached("INSERT OR REPLACE INTO skills VALUES (?, ?, ?, ?)")?;
+        database.prepare_cached("INSERT OR REPLACE INTO skills VALUES (?, ?, ?, ?, ?, ?)")?;
     let modes = (skill.file_mode.name(), skill.commanded_mode.map(Mode::name));
-    insert.execute(params![name.as_str(), skill.is_listed, modes.0, modes.1]).map(drop)
+    let observed = serde_json::to_string(&skill.observed)?;
+    insert.execute(params![
+        name.as_str(),
+        skill.is_listed,
+        modes.0,
+        modes.1,
+        skill.is_removed,
+        observed
+    ])?;
+    Ok(())
 }

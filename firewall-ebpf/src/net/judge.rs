@@ -36,7 +36,7 @@ verified_once! {
 #[inline(always)]
 fn decide<const IS_QUESTION: bool>(case: &mut Case) -> bool {
     let rule_for = |case: &mut Case, run: &Run| {
-        case.view = View::of(run);
+        case.view = View::of(run, case.docket.narrowing);
         if IS_QUESTION { rule_for_question(case, run) } else { rule_for_use(case, run) }
     };
     let cgroup = case.event.header.actor.cgroup;

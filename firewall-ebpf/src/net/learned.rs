@@ -147,8 +147,6 @@ fn look_through(case: &mut Case, run: &Run) -> Option<()> {
         LEARNED.get_ptr(&shelf.slot)?;
     }
     shelf.since *= bpf::now().saturating_sub(resolution.grace);
-    case.view = View::of(run);
-    (rules::locate(case) != 0).then_some(())?;
     bpf::repeat(2 * NAMES_PER_ADDRESS + 1, |_| match next_candidate(case, run) {
         None => Break(()),
         Some(is_candidate) => {
@@ -182,10 +180,24 @@ fn next_candidate(case: &mut Case, run: &Run) -> Option<bool> {
     (!listed.is_empty()).then_some(true)
 }
 
+#[inline(always)]
+fn look_at_name(case: &mut Case, run: &Run, narrowing: u32) -> Option<()> {
+    case.view = View::of(run, narrowing);
+    walk_own!(case, shelf.entry.name);
+    (rules::locate(case) != 0).then_some(())
+}
+
 /// The higher the better; 0 will not do.
 #[inline(always)]
 fn score(case: &mut Case, run: &Run) -> Option<u64> {
-    walk_own!(case, shelf.entry.name);
+    // Another skill may have brought the name in, through the hosts file or an enclosing run.
+    if run.narrowing() != 0 && case.shelf.wanted != Wanted::Claimed as u8 {
+        look_at_name(case, run, run.narrowing())?;
+        if is_restrictive(run, rules::first_rule(case))? {
+            return Some(1);
+        }
+    }
+    look_at_name(case, run, 0)?;
     let shelf = &mut case.shelf;
     if shelf.wanted == Wanted::Claimed as u8 {
         let is_whole = shelf.entry.name.len() == case.claimed.len();
@@ -198,7 +210,7 @@ fn score(case: &mut Case, run: &Run) -> Option<u64> {
         return Some((shelf.differs == 0).into());
     }
     let (rule, shelf) = (rules::first_rule(case), &case.shelf);
-    let newness = shelf.entry.heard | 1;
+    let newness = shelf.entry.heard | 2;
     Some(if shelf.wanted == Wanted::Strictest as u8 {
         u64::from(!rule) << 32 | newness >> 28 & 0xffff_ffff
     } else {

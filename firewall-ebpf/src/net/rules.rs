@@ -18,7 +18,7 @@ use crate::run::Run;
 /// In place of an offset, if the tables could not be read. No record is there.
 pub const UNREADABLE: u32 = u32::MAX;
 
-/// One skill, in one generation of tables.
+/// One skill or its manifest, in one generation of tables.
 #[repr(C)]
 pub struct View {
     image: u64,
@@ -27,8 +27,11 @@ pub struct View {
 
 impl View {
     #[inline(always)]
-    pub fn of(run: &Run) -> Self {
-        Self { image: run.tables.id(), slot: run.launch().skill }
+    pub fn of(run: &Run, narrowing: u32) -> Self {
+        Self {
+            image: run.tables.id(),
+            slot: if narrowing == 0 { run.launch().skill } else { narrowing },
+        }
     }
 
     #[inline(always)]

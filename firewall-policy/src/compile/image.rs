@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use bytemuck::{Pod, Zeroable};
 use firewall_common::lookup::Resolution;
 use firewall_common::state::SKILL_SLOTS;
-use firewall_common::tables::{PAGE_SIZE, Page, RuleSet};
+use firewall_common::tables::{Binding, FIRST_NARROWING, PAGE_SIZE, Page, RuleSet};
 
 use crate::diagnostic::{Diagnostic, Place};
 use crate::limits::TABLE_BYTES;
@@ -19,10 +19,12 @@ pub struct Builder {
 }
 
 impl Builder {
-    pub fn new() -> Self {
+    /// Leaves room for so many bindings after those of the skills.
+    pub fn new(narrowings: usize) -> Self {
+        let pages = FIRST_NARROWING as usize + narrowings;
         Self {
-            pages: vec![Page::zeroed(); SKILL_SLOTS + 1],
-            len: Resolution::OFFSET as usize + size_of::<Resolution>(),
+            pages: vec![Page::zeroed(); pages],
+            len: pages * PAGE_SIZE,
             sets: HashMap::new(),
             automata_bytes: 0,
         }
@@ -45,6 +47,10 @@ impl Builder {
     pub fn set_resolution(&mut self, resolution: &Resolution) {
         let page = bytemuck::bytes_of_mut(&mut self.pages[SKILL_SLOTS]);
         page[..size_of::<Resolution>()].copy_from_slice(bytemuck::bytes_of(resolution));
+    }
+
+    pub fn set_binding(&mut self, slot: u16, binding: &Binding) {
+        self.pages[usize::from(slot)] = bytemuck::cast(*binding);
     }
 
     pub fn intern(&mut self, set: RuleSet) -> u32 {

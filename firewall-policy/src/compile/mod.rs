@@ -8,7 +8,9 @@ mod ranges;
 use std::collections::HashMap;
 
 use bytemuck::Zeroable;
-use firewall_common::tables::{self, Binding, Builtin, Page, Ranges, RuleSet};
+use firewall_common::tables::{
+    self, BOUND, Binding, Builtin, FIRST_NARROWING, Page, Ranges, RuleSet,
+};
 use firewall_common::verdict::{Mode, Stage};
 
 use self::image::Builder;
@@ -30,6 +32,8 @@ pub struct Directory {
     unpoliced: Binding,
     /// For the skills that may listen beyond loopback.
     listen: HashMap<SkillName, Ranges>,
+    /// For each untrusted skill, the first of its two slots.
+    narrowings: HashMap<SkillName, u16>,
     /// What each tag in an event stands for.
     pub legend: HashMap<u64, Ruling>,
 }
@@ -39,7 +43,7 @@ const BUILTINS: [Builtin; 3] = [Builtin::Pass, Builtin::StrayDns, Builtin::NotDn
 
 impl Tables {
     pub(crate) fn compile(config: &Config) -> Result<Self, Diagnostic> {
-        let (mut builder, mut legend) = (Builder::new(), HashMap::new());
+        let (mut builder, mut legend) = (Builder::new(2 * config.narrowed.len()), HashMap::new());
         let resolution = names::resolution(&mut builder, config);
         builder.set_resolution(&resolution);
         let quiet = tables::Rule { unlogged: 1, ..record(Ruling::unpoliced(), None, &mut legend) };
@@ -50,12 +54,29 @@ impl Tables {
         let listen = listeners
             .map(|(name, it)| (name.clone(), ranges::of_ports(&mut builder, &it.listen)))
             .collect();
-        let directory = Directory { policies: Vec::new(), unpoliced, listen, legend };
+        let directory = Directory {
+            policies: Vec::new(),
+            unpoliced,
+            listen,
+            narrowings: HashMap::new(),
+            legend,
+        };
         let mut tables = Self { builder, directory };
         for policy in &config.policies {
             // A disabled policy is compiled too, so that enabling it brings no surprise.
             let compiled = tables.add(policy, &config.name_service)?;
             tables.directory.policies.push(policy.enabled.then_some(compiled));
+        }
+        for ((skill, narrowed), first) in config.narrowed.iter().zip((FIRST_NARROWING..).step_by(2))
+        {
+            let [offline, mut online] =
+                narrowed.policies.each_ref().map(|it| tables.add_whole(it, &config.name_service));
+            if let (Ok(binding), Some(listen)) = (&mut online, tables.directory.listen.get(skill)) {
+                binding.listen = *listen;
+            }
+            tables.builder.set_binding(first, &offline?);
+            tables.builder.set_binding(first + 1, &online?);
+            tables.directory.narrowings.insert(skill.clone(), first);
         }
         Ok(tables)
     }
@@ -76,9 +97,13 @@ impl Tables {
     }
 
     /// Adds a policy that is not the file's, and binds all its rules.
-    pub fn add_private(&mut self, policy: &Policy, mode: Mode) -> Result<Binding, Diagnostic> {
-        let (rules, mode) = (rule_set(&policy.rules, |_| true), mode as u8);
-        Ok(Binding { rules, mode, ..self.add(policy, &NameService::default())? })
+    pub fn add_whole(
+        &mut self,
+        policy: &Policy,
+        service: &NameService,
+    ) -> Result<Binding, Diagnostic> {
+        let (rules, mode) = (rule_set(&policy.rules, |_| true), Mode::Allow as u8);
+        Ok(Binding { rules, mode, ..self.add(policy, service)? })
     }
 
     /// The image, with every skill slot still empty, and the means to fill them.
@@ -97,6 +122,7 @@ impl Directory {
         let binding = own.unwrap_or(self.unpoliced);
         Binding {
             mode: mode as u8,
+            narrowing: self.narrowings.get(skill).copied().unwrap_or(0),
             listen: *self.listen.get(skill).unwrap_or(&binding.listen),
             ..binding
         }
@@ -111,6 +137,7 @@ fn record(ruling: Ruling, rule: Option<&Rule>, legend: &mut HashMap<u64, Ruling>
         cap: ruling.cap.unwrap_or_default().billionths(),
         verdict: ruling.verdict as u8,
         shadow: ruling.shadow.into(),
+        unlogged: (ruling.narrows && !ruling.verdict.is_restrictive()).into(),
         ..tables::Rule::zeroed()
     };
     legend.insert(record.tag, ruling);
@@ -144,7 +171,7 @@ fn lay_out(
         policy,
         names,
         listen: ranges::of_ports(builder, &[]),
-        bound: 1,
+        bound: BOUND,
         ..Binding::zeroed()
     })
 }

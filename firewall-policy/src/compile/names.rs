@@ -157,7 +157,8 @@ pub fn compile(
 
 /// Of the hosts file it keeps the names that some rule has: the file can be a block list of any size.
 pub fn resolution(builder: &mut Builder, config: &Config) -> Resolution {
-    let rules = config.policies.iter().flat_map(|policy| &policy.rules);
+    let declared = config.narrowed.values().flat_map(|it| &it.policies);
+    let rules = config.policies.iter().chain(declared).flat_map(|policy| &policy.rules);
     let ruled: NameSet =
         rules.flat_map(|rule| rule.names.iter().chain(rule.except_names.iter())).cloned().collect();
     let mut names: BTreeMap<u128, Vec<Name>> = BTreeMap::new();

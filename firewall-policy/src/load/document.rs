@@ -10,12 +10,13 @@ use super::fields::{Result, Value, suggest};
 use super::{Host, rule, skill};
 use crate::diagnostic::{Diagnostic, Place};
 use crate::limits;
-use crate::model::{Config, Policy, Skill};
+use crate::model::{Config, Policy, Profile, Skill};
 use crate::names::SkillName;
 use crate::printable::quoted;
 
 /// The version of the file format.
 const VERSION: &str = "1";
+pub const EMPTY: &str = "the file is empty; a policy starts with `version: 1`";
 const DEFAULT_GRACE: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
@@ -47,7 +48,7 @@ impl Merged {
         let fields = root.fields("the file", &ROOT_KEYS)?;
         if fields.read("version", Value::text)?.is_none() {
             if ROOT_KEYS.iter().all(|key| fields.get(key).is_none()) {
-                return Err(root.error("the file is empty; a policy starts with `version: 1`"));
+                return Err(root.error(EMPTY));
             }
             self.warnings.push(root.error("no `version`; taken as `version: 1`"));
         }
@@ -91,8 +92,22 @@ impl Merged {
     }
 
     fn add_settings(&mut self, settings: Value<'_>) -> Result<()> {
-        let fields =
-            settings.fields("`settings`", &["observe_mode", "resolvers", "name_grace_seconds"])?;
+        let fields = settings.fields(
+            "`settings`",
+            &["observe_mode", "resolvers", "name_grace_seconds", "profile", "skills_dir"],
+        )?;
+        if let Some(value) = fields.get("profile") {
+            self.define("the setting `profile`".to_owned(), value)?;
+            self.config.profile = value.choice(&Profile::NAMES, Profile::from_name)?;
+        }
+        if let Some(value) = fields.get("skills_dir") {
+            self.define("the setting `skills_dir`".to_owned(), value)?;
+            let absolute = |text: &str| match text.starts_with('/') {
+                true => Ok(text.to_owned()),
+                false => Err(format!("{} is relative; start it with \"/\"", quoted(text))),
+            };
+            self.config.skills_dir = Some(value.parse(absolute)?);
+        }
         if let Some(value) = fields.get("name_grace_seconds") {
             self.define("the setting `name_grace_seconds`".to_owned(), value)?;
             self.grace = Some(value.parse(seconds)?);
@@ -151,6 +166,7 @@ impl Merged {
             lookups: fields.read("lookups", |list| reader.lookups(list))?.unwrap_or_default(),
             rules: fields.read("rules", |rules| reader.rules(rules))?.unwrap_or_default(),
             place: policy.place(),
+            narrows: false,
         });
         Ok(())
     }

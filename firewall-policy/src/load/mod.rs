@@ -2,18 +2,22 @@
 
 mod document;
 mod fields;
+mod foreign;
 mod paths;
 mod rule;
 mod skill;
 mod text;
 mod yaml;
 
+pub use self::foreign::read_yaml;
+pub use self::text::decode_text;
 use crate::compile::Tables;
 use crate::diagnostic::{Diagnostic, Place};
 use crate::host_name::NameService;
 use crate::limits::FILE_BYTES;
 use crate::lint;
 use crate::model::Config;
+use crate::narrowing::{Narrowed, Narrowings};
 
 pub struct Source {
     /// For messages.
@@ -26,6 +30,11 @@ pub trait Host {
     /// The real paths of an absolute path, or of a program's name as a shell would find it.
     /// That of a directory ends in a slash.
     fn resolve(&self, entry: &str) -> Vec<String>;
+
+    /// [`interpreter_of`](crate::interpreter_of) the file at a real path.
+    fn interpreter(&self, _path: &str) -> Option<String> {
+        None
+    }
 
     fn name_service(&self) -> NameService {
         NameService::default()
@@ -46,15 +55,50 @@ pub struct Loaded {
 }
 
 impl Loaded {
-    /// The same policy, on a machine whose resolvers or hosts file have changed.
-    pub fn again(config: &Config, name_service: NameService) -> Result<Self, Diagnostic> {
-        let config = Config { name_service, ..config.clone() };
+    /// The same policy, after a change of the resolvers, the hosts file or the untrusted skills.
+    pub fn again(
+        config: &Config,
+        host: &dyn Host,
+        narrowings: &Narrowings,
+    ) -> Result<Self, Diagnostic> {
+        let mut config = Config { name_service: host.name_service(), ..config.clone() };
+        let mut known = std::mem::take(&mut config.narrowed);
+        for (skill, declared) in narrowings {
+            let narrowed = match known.remove(skill).filter(|it| it.declared == *declared) {
+                Some(narrowed) => narrowed,
+                None => Narrowed::new(skill, declared, host)?.into(),
+            };
+            config.narrowed.insert(skill.clone(), narrowed);
+        }
         Ok(Self { tables: Tables::compile(&config)?, config, warnings: Vec::new() })
     }
 }
 
 /// Merges and checks the files. It compiles them too, so that what loads here loads in the kernel.
 pub fn load(sources: &[Source], host: &dyn Host) -> Result<Loaded, Diagnostic> {
+    load_narrowed(sources, host, &Narrowings::new())
+}
+
+/// [`load`], with the skills that are held to their manifests too.
+pub fn load_narrowed(
+    sources: &[Source],
+    host: &dyn Host,
+    narrowings: &Narrowings,
+) -> Result<Loaded, Diagnostic> {
+    let (mut config, mut warnings) = read(sources, host)?;
+    config.name_service = host.name_service();
+    for (skill, declared) in narrowings {
+        config.narrowed.insert(skill.clone(), Narrowed::new(skill, declared, host)?.into());
+    }
+    let tables = Tables::compile(&config)?;
+    warnings.extend(lint::warnings(&config));
+    Ok(Loaded { config, tables, warnings })
+}
+
+pub(crate) fn read(
+    sources: &[Source],
+    host: &dyn Host,
+) -> Result<(Config, Vec<Diagnostic>), Diagnostic> {
     let mut merged = document::Merged::default();
     let mut total_bytes = 0;
     for source in sources {
@@ -65,11 +109,8 @@ pub fn load(sources: &[Source], host: &dyn Host) -> Result<Loaded, Diagnostic> {
             return Err(Place::start_of(&source.name).says(message));
         }
         let file = text::File::decode(source)?;
-        merged.add(fields::Value::root(&file, &yaml::parse(&file)?), host)?;
+        let root = yaml::parse(&file)?.ok_or_else(|| file.place(0).says(document::EMPTY))?;
+        merged.add(fields::Value::root(&file, &root), host)?;
     }
-    let (mut config, mut warnings) = merged.finish()?;
-    config.name_service = host.name_service();
-    let tables = Tables::compile(&config)?;
-    warnings.extend(lint::warnings(&config));
-    Ok(Loaded { config, tables, warnings })
+    merged.finish()
 }

@@ -155,7 +155,8 @@ fn inner<'a>(block: &Option<Fields<'a>>, key: &str) -> Option<Value<'a>> {
 }
 
 fn stage(fields: &Fields<'_>) -> Result<Option<Stage>> {
-    let mut stage = fields.read("stage", |stage| stage.choice(Stage::NAMES, Stage::from_name))?;
+    let of_actions = &Stage::NAMES[..Stage::Skill as usize];
+    let mut stage = fields.read("stage", |stage| stage.choice(of_actions, Stage::from_name))?;
     for implied in [Stage::Egress, Stage::Exec] {
         if let Some(block) = fields.get(implied.name())
             && let Some(other) = stage.replace(implied).filter(|&other| other != implied)

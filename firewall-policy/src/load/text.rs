@@ -16,26 +16,35 @@ pub struct File {
     line_starts: Vec<u32>,
 }
 
+/// The text with `\n` alone as its line ending, and the name of its encoding if it breaks that.
+pub fn decode_text(bytes: &[u8]) -> (String, Option<&'static str>) {
+    let (encoding, bom) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        // These files start with an ASCII character, which gives UTF-16 away.
+        [0, 1..=255, ..] => (UTF_16BE, 0),
+        [1..=255, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, is_malformed) = encoding.decode_without_bom_handling(&bytes[bom..]);
+    (text.replace("\r\n", "\n").replace('\r', "\n"), is_malformed.then(|| encoding.name()))
+}
+
 impl File {
     pub fn decode(source: &Source) -> Result<Self, Diagnostic> {
-        let bytes = &source.bytes[..];
-        let (encoding, bom) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-            // A policy starts with an ASCII character, which gives UTF-16 away.
-            [0, 1..=255, ..] => (UTF_16BE, 0),
-            [1..=255, 0, ..] => (UTF_16LE, 0),
-            _ => (UTF_8, 0),
-        });
-        let (text, is_malformed) = encoding.decode_without_bom_handling(&bytes[bom..]);
-        let text = join_surrogates(text.replace("\r\n", "\n").replace('\r', "\n"));
+        let (text, broken) = decode_text(&source.bytes);
+        let text = join_surrogates(text);
         let line_ends = text.match_indices('\n').map(|(offset, _)| offset as u32 + 1);
         let line_starts = std::iter::once(0).chain(line_ends).collect();
         let file = Self { name: source.name.as_str().into(), text, line_starts };
 
-        match file.text.find(|c| c == '\0' || (is_malformed && c == char::REPLACEMENT_CHARACTER)) {
+        match file
+            .text
+            .find(|c| c == '\0' || (broken.is_some() && c == char::REPLACEMENT_CHARACTER))
+        {
             None => Ok(file),
-            Some(offset) => Err(file
-                .place(offset)
-                .says(format!("the file is not valid {} text; save it as UTF-8", encoding.name()))),
+            Some(offset) => Err(file.place(offset).says(format!(
+                "the file is not valid {} text; save it as UTF-8",
+                broken.unwrap_or("UTF-8")
+            ))),
         }
     }
 

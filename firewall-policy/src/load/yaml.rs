@@ -28,7 +28,8 @@ pub enum Kind<'a> {
     Map(Vec<(Node<'a>, Node<'a>)>),
 }
 
-pub fn parse(file: &File) -> Result<Node<'_>, Diagnostic> {
+/// `None` if the file holds nothing.
+pub fn parse(file: &File) -> Result<Option<Node<'_>>, Diagnostic> {
     check_size(file)?;
     let reader = Reader {
         text: &file.text,
@@ -49,7 +50,7 @@ pub fn parse(file: &File) -> Result<Node<'_>, Diagnostic> {
             return Err(file.place(offset).says(message));
         }
     }
-    root.ok_or_else(|| file.place(0).says("the file is empty; a policy starts with `version: 1`"))
+    Ok(root)
 }
 
 /// The parser reads a whole document before it shows us any of it, so look first.

@@ -274,8 +274,10 @@ fn the_kernel_and_the_evaluator_agree() {
             if let Action::Connect(to) = &mut action {
                 to.learned = learned.get(&to.address).cloned();
             }
-            let decision = config
-                .evaluate(Subject { skill: &skill, mode, spent: Cents::whole(spent) }, &action);
+            let decision = config.evaluate(
+                Subject { skill: &skill, mode, spent: Cents::whole(spent), is_online: true },
+                &action,
+            );
             let passed = ![EPERM, KILLED].contains(&probe.attempt(step.clone()));
             assert_eq!(
                 passed,

@@ -1,9 +1,11 @@
 //! The Landlock domain of a run: the files that it may use. Being in a domain also keeps it from
 //! tracing any process outside, and on later kernels from signalling one.
 
+mod bounds;
+
 use std::ffi::OsStr;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -15,10 +17,13 @@ use landlock::{
 };
 use rustix::fs::{self, CWD, FileType, Mode, OFlags, ResolveFlags};
 
+pub use self::bounds::Bounds;
 use super::privileges::Identity;
 use super::workplace;
+use crate::kernel::make_read_only;
 use crate::programs;
 use crate::route::Route;
+use crate::service::Terms;
 
 const READABLE: [&str; 13] = [
     "/bin", "/etc", "/lib", "/lib32", "/lib64", "/libx32", "/nix", "/opt", "/proc", "/sbin",
@@ -26,17 +31,10 @@ const READABLE: [&str; 13] = [
 ];
 /// They can be links into /run, where a new file takes the place of the old.
 const NAME_FILES: [&str; 2] = ["/etc/hosts", "/etc/resolv.conf"];
+const WRITABLE: [&str; 2] = ["/tmp", "/dev/shm"];
 /// Not /dev/pts, where a run could read what its user types into other terminals.
-const WRITABLE: [&str; 8] = [
-    "/tmp",
-    "/dev/shm",
-    "/dev/full",
-    "/dev/null",
-    "/dev/random",
-    "/dev/tty",
-    "/dev/urandom",
-    "/dev/zero",
-];
+const DEVICES: [&str; 6] =
+    ["/dev/full", "/dev/null", "/dev/random", "/dev/tty", "/dev/urandom", "/dev/zero"];
 
 /// What this kernel's Landlock can do.
 #[derive(Clone, Copy)]
@@ -73,13 +71,17 @@ pub struct Files {
     writable: Vec<PathBuf>,
     /// The working directory, if the run may not use it.
     pub closed_directory: Option<PathBuf>,
+    pub is_narrowed: bool,
+    /// The skill's folder, if only a mount can keep the run from writing there.
+    read_only: Option<PathBuf>,
 }
 
 impl Files {
     pub fn new(
         landlock: Landlock,
         scopes_sockets: bool,
-        listed: &Confinement,
+        terms: &Terms,
+        bounds: Option<Bounds<'_>>,
         identity: &Identity,
         program: &OsStr,
     ) -> Result<Self> {
@@ -94,13 +96,22 @@ impl Files {
                 Scope::Signal.into()
             })?;
         }
-        let mut files =
-            Self { ruleset: ruleset.create()?, abi, writable: Vec::new(), closed_directory: None };
+        let mut files = Self {
+            ruleset: ruleset.create()?,
+            abi,
+            writable: Vec::new(),
+            closed_directory: None,
+            is_narrowed: bounds.is_some(),
+            read_only: None,
+        };
         let (read, write) = (AccessFs::from_read(abi), AccessFs::from_all(abi));
         for (path, access) in
-            READABLE.map(|it| (it, read)).into_iter().chain(WRITABLE.map(|it| (it, write)))
+            READABLE.map(|it| (it, read)).into_iter().chain(DEVICES.map(|it| (it, write)))
         {
             files.allow_if_there(path.as_ref(), access)?;
+        }
+        for tree in WRITABLE.iter().filter_map(|it| Path::new(it).canonicalize().ok()) {
+            files.allow_tree(&tree)?;
         }
         for real in NAME_FILES.iter().filter_map(|it| Path::new(it).canonicalize().ok()) {
             let directory = real
@@ -110,19 +121,32 @@ impl Files {
         }
         if let Ok(directory) = std::env::current_dir() {
             if workplace::is_fit(&directory, identity) {
-                files.allow_if_there(&directory, write)?;
+                files.allow_tree(&directory)?;
             } else {
                 files.closed_directory = Some(directory);
             }
         }
-        files.allow_listed(listed, identity)?;
+        files.allow_listed(&terms.confinement, identity)?;
         files.allow_programs(program, identity)?;
+        if let Some(folder) = &terms.folder {
+            let opened = open_exactly(folder)
+                .with_context(|| format!("cannot open the skill's folder {}", folder.display()))?;
+            files.allow(opened.as_fd(), read)?;
+        }
+        if let Some(bounds) = bounds {
+            files.allow_within(&bounds, terms.folder.as_deref(), identity)?;
+        }
         files.allow_stdio();
         Ok(files)
     }
 
     pub fn is_writable(&self, path: &Path) -> bool {
         self.writable.iter().any(|tree| path.starts_with(tree))
+    }
+
+    /// In the child, before it drops its privileges.
+    pub fn mount(&self) -> Result<()> {
+        self.read_only.as_deref().map_or(Ok(()), make_read_only)
     }
 
     /// In the child, which must have `no_new_privs`.
@@ -138,13 +162,20 @@ impl Files {
         Ok(())
     }
 
+    /// For what the policy lets a run write. A narrowed one gets that later, in part.
+    fn full_access(&self) -> BitFlags<AccessFs> {
+        if self.is_narrowed { AccessFs::from_read(self.abi) } else { AccessFs::from_all(self.abi) }
+    }
+
+    fn allow_tree(&mut self, path: &Path) -> Result<()> {
+        self.writable.push(path.to_owned());
+        self.allow_if_there(path, self.full_access())
+    }
+
     fn allow_if_there(&mut self, path: &Path, access: BitFlags<AccessFs>) -> Result<()> {
         let Ok(file) = fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()) else {
             return Ok(());
         };
-        if access.contains(AccessFs::MakeSym) {
-            self.writable.push(path.to_owned());
-        }
         self.allow(file.as_fd(), access)
             .with_context(|| format!("cannot open {} to the run", path.display()))
     }
@@ -154,16 +185,7 @@ impl Files {
         for (entry, is_writable) in
             listed.write.iter().map(|it| (it, true)).chain(listed.read.iter().map(|it| (it, false)))
         {
-            let path = match entry
-                .strip_prefix('~')
-                .filter(|rest| rest.is_empty() || rest.starts_with('/'))
-            {
-                Some(rest) => identity
-                    .home()
-                    .with_context(|| format!("{identity} has no home, for {entry}"))?
-                    .join(rest.trim_start_matches('/')),
-                None => entry.into(),
-            };
+            let path = with_home(entry, identity)?;
             let route =
                 Route::of(&path).with_context(|| format!("{entry} is a loop of symlinks"))?;
             self.writable.extend(is_writable.then(|| route.real.clone()));
@@ -176,27 +198,12 @@ impl Files {
                 "{entry} leads through a symlink that a run can change; list {} if that is what you mean",
                 route.real.display()
             );
-            let access = if is_writable {
-                AccessFs::from_all(self.abi)
-            } else {
-                AccessFs::from_read(self.abi)
-            };
-            let file = fs::openat2(
-                CWD,
-                &route.real,
-                OFlags::PATH | OFlags::CLOEXEC,
-                Mode::empty(),
-                ResolveFlags::NO_SYMLINKS,
-            );
-            // A run on an early kernel has no `openat2`. What it opens, it has the rights to.
-            let file = file.or_else(|error| match error {
-                rustix::io::Errno::NOSYS => {
-                    fs::open(&route.real, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
-                }
-                _ => Err(error),
-            });
-            (file.map_err(Into::into).and_then(|file| self.allow(file.as_fd(), access)))
-                .with_context(|| format!("cannot open {entry} to the run"))?;
+            let access =
+                if is_writable { self.full_access() } else { AccessFs::from_read(self.abi) };
+            (open_exactly(&route.real)
+                .map_err(Into::into)
+                .and_then(|file| self.allow(file.as_fd(), access)))
+            .with_context(|| format!("cannot open {entry} to the run"))?;
         }
         Ok(())
     }
@@ -246,5 +253,36 @@ impl Files {
             };
             let _ = self.allow(file, access);
         }
+    }
+}
+
+fn with_home(entry: &str, identity: &Identity) -> Result<PathBuf> {
+    let Some(rest) = entry.strip_prefix('~').filter(|it| it.is_empty() || it.starts_with('/'))
+    else {
+        return Ok(entry.into());
+    };
+    let home = identity.home().with_context(|| format!("{identity} has no home, for {entry}"))?;
+    Ok(home.join(rest.trim_start_matches('/')))
+}
+
+/// Through no symlink.
+fn open_exactly(path: &Path) -> rustix::io::Result<OwnedFd> {
+    let flags = OFlags::PATH | OFlags::CLOEXEC;
+    match fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
+        // A run on an early kernel has no `openat2`, so open each name by itself.
+        Err(rustix::io::Errno::NOSYS) => {
+            path.components().try_fold(fs::open("/", flags, Mode::empty())?, |directory, name| {
+                let next = fs::openat(
+                    directory,
+                    name.as_os_str(),
+                    flags | OFlags::NOFOLLOW,
+                    Mode::empty(),
+                )?;
+                let is_link =
+                    FileType::from_raw_mode(fs::fstat(&next)?.st_mode) == FileType::Symlink;
+                if is_link { Err(rustix::io::Errno::LOOP) } else { Ok(next) }
+            })
+        }
+        opened => opened,
     }
 }

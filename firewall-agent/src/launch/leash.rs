@@ -1,0 +1,80 @@
+//! What the command of an untrusted skill gets of what the skill declared, and its scratch directory.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, DirBuilder};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, lchown};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use firewall_skill::trust::{Leash, Writes};
+
+use super::privileges::Identity;
+
+/// Each, with any version after it, runs the file that is its first argument.
+const INTERPRETERS: [&str; 12] =
+    ["sh", "bash", "dash", "zsh", "python", "node", "deno", "bun", "tsx", "ruby", "perl", "php"];
+/// How many words of a command are looked up as files.
+const MAX_MENTIONS: usize = 4096;
+
+/// Whether the launch has the network, and where it may write.
+pub fn settle(leash: &Leash, folder: Option<&Path>, words: &[OsString]) -> (bool, Writes) {
+    let launched = launched_file(words).and_then(|word| fs::canonicalize(word).ok());
+    // As in `sh -c 'cd skill && scripts/a.sh'`.
+    let pieces = words
+        .iter()
+        .flat_map(|word| word.as_bytes().split(|byte| b" \t\n;&|()<>'\"`=".contains(byte)));
+    let paths =
+        words.iter().map(Path::new).chain(pieces.map(|it| Path::new(OsStr::from_bytes(it))));
+    let places = paths
+        .take(MAX_MENTIONS)
+        .flat_map(|path| [Some(path.to_owned()), folder.map(|it| it.join(path))]);
+    let mentions: Vec<_> = places.flatten().filter_map(|path| path.canonicalize().ok()).collect();
+    leash.settle(launched.as_deref(), &mentions)
+}
+
+fn launched_file(words: &[OsString]) -> Option<&OsString> {
+    let (program, arguments) = words.split_first()?;
+    let name = Path::new(program)
+        .file_name()?
+        .to_str()?
+        .trim_end_matches(|it: char| it.is_ascii_digit() || it == '.');
+    if INTERPRETERS.contains(&name) {
+        // Any other option could run other code than the file.
+        arguments
+            .iter()
+            .find(|word| !["-u", "-I", "-B", "-x", "--", "run"].iter().any(|it| word == it))
+    } else {
+        program.as_bytes().contains(&b'/').then_some(program)
+    }
+}
+
+/// Removed with the launch.
+pub struct Scratch(PathBuf);
+
+impl Scratch {
+    /// A nested run may be unable to write anywhere but in its parent's.
+    pub fn new(identity: &Identity, is_nested: bool) -> Result<Self> {
+        let base = if is_nested { std::env::temp_dir() } else { "/tmp".into() };
+        let create = || {
+            let path = base
+                .canonicalize()?
+                .join(format!("skillwall-scratch-{:016x}", rand::random::<u64>()));
+            DirBuilder::new().mode(0o700).create(&path)?;
+            let scratch = Self(path);
+            lchown(&scratch.0, Some(identity.user().uid), None).map(|()| scratch)
+        };
+        create().with_context(|| format!("cannot make a scratch directory in {}", base.display()))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        // It follows no link that the run has left there.
+        let _ = fs::remove_dir_all(&self.0);
+    }
+}

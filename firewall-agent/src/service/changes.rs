@@ -1,0 +1,98 @@
+//! A change of a skill's record: stored, then enforced, then told.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use firewall_policy::{Mode, SkillName, Stage, Verdict, printable};
+use firewall_skill::Texts;
+use jiff::Timestamp;
+
+use super::policy::Policy;
+use super::registry::narrowing_of;
+use super::{Caller, Service};
+use crate::kernel::process;
+use crate::policy_files;
+use crate::records::{Action, Event, SkillChange, time_text};
+use crate::store::{Change, Record, StoredSkill};
+
+pub struct Note {
+    pub change: SkillChange,
+    pub reason: String,
+    /// `None` if the agent did it unasked.
+    pub caller: Option<Caller>,
+}
+
+impl Service {
+    /// Does `work` in the background, while no policy or record changes otherwise.
+    pub(super) async fn exclusively<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let _one_at_a_time = self.reloading.lock().await;
+        let result = self.in_background(work).await?;
+        process::release_free_memory();
+        result
+    }
+
+    /// Gives a skill a new record, or none. If it fails, nothing has changed. Call it [`Self::exclusively`].
+    pub(super) fn commit(
+        &self,
+        name: &SkillName,
+        new: Option<(Record, Option<Texts>)>,
+        note: Option<Note>,
+        adjust: impl FnOnce(&mut StoredSkill),
+    ) -> Result<()> {
+        let (config, mut narrowings) = {
+            let state = self.state();
+            (state.policy.config.clone(), state.registry.narrowings())
+        };
+        narrowings.remove(name);
+        narrowings.extend(new.as_ref().and_then(|it| Some((name.clone(), narrowing_of(&it.0)?))));
+        let policy = Policy::upload(policy_files::again(&config, &narrowings)?)?;
+
+        let time = time_text(Timestamp::now());
+        let change = new.as_ref().map_or(Change::Remove { time: &time }, |(record, texts)| {
+            Change::Put(record, texts.as_ref())
+        });
+        let mut state = self.state();
+        let mut registry = state.registry.clone();
+        let skill = registry.entry(name)?;
+        (skill.record, skill.stamp) = (new.as_ref().map(|it| it.0.clone().into()), None);
+        (skill.stored.is_removed, skill.stored.observed) = (new.is_none(), Default::default());
+        adjust(&mut skill.stored);
+        state.install(&self.kernel.maps, policy, registry, Some((name, change)))?;
+        self.after_install(&mut state);
+        drop(state);
+        note.into_iter().for_each(|note| self.announce(name, note));
+        Ok(())
+    }
+
+    pub(super) fn announce(&self, name: &SkillName, Note { change, reason, caller }: Note) {
+        let mode = self.state().registry.skills.get(name).map(|it| it.mode());
+        let verdict = match (change, mode) {
+            (SkillChange::Worsened | SkillChange::Held, Some(Mode::Block)) => Verdict::Deny,
+            (SkillChange::Worsened | SkillChange::Held, Some(Mode::Quarantine)) => {
+                Verdict::PendingApproval
+            }
+            _ => Verdict::Audit,
+        };
+        tracing::info!(skill = %name, %change, reason = %printable(&reason), "skill changed");
+        self.history.add_events(vec![Event {
+            time: time_text(Timestamp::now()),
+            stage: Stage::Skill,
+            verdict,
+            skill: Some(name.clone()),
+            run: None,
+            session: None,
+            policy: None,
+            rule: None,
+            reason,
+            count: 1,
+            pid: caller.map_or(std::process::id(), |it| it.pid as u32),
+            uid: caller.map_or(0, |it| it.uid),
+            exe: None,
+            action: Action::Skill { change },
+        }]);
+        self.events_added.send_replace(());
+    }
+}

@@ -1,0 +1,88 @@
+//! The `mcpServers` of `.mcp.json`, of a desktop configuration, or of a plugin.
+
+use firewall_policy::{is_credential, redact_arguments, redact_text};
+use serde_json::{Map, Value};
+
+use super::document::Document;
+
+const URL_KEYS: [&str; 3] = ["url", "serverUrl", "httpUrl"];
+/// Their values are the user's, and often credentials.
+const PRIVATE_KEYS: [&str; 2] = ["env", "headers"];
+const HIDDEN: &str = "[redacted:secret]";
+
+pub fn servers<'a>(root: &'a Value, file: &str) -> Option<&'a Map<String, Value>> {
+    // A file of this name may leave out the outer key, or call it `servers`.
+    let is_bare = file.to_lowercase().ends_with("mcp.json") && !root["name"].is_string();
+    let is_desktop = file.eq_ignore_ascii_case("claude_desktop_config.json");
+    static NONE: std::sync::LazyLock<Value> = std::sync::LazyLock::new(|| Map::new().into());
+    let bare = is_bare.then(|| root.get("servers").unwrap_or(root));
+    root.get("mcpServers").or(bare).or(is_desktop.then(|| &*NONE))?.as_object()
+}
+
+pub fn read(document: &mut Document<'_>, name: &str, entry: &Value) {
+    let urls: Vec<_> = URL_KEYS.iter().filter_map(|key| entry[key].as_str()).collect();
+    // The host of one that starts with a variable is not known.
+    let hosts = urls.iter().filter(|url| !url.split('/').take(3).any(|part| part.contains('$')));
+    document.add_domains("url", &hosts.map(|&it| it.to_owned()).collect::<Vec<_>>());
+    match command_line(entry) {
+        Some(command) => document.add_command(command),
+        None if urls.is_empty() => document.complain(name, "has neither a `command` nor a `url`"),
+        None => {}
+    }
+    for (variable, value) in PRIVATE_KEYS.iter().filter_map(|key| entry[key].as_object()).flatten()
+    {
+        let value = value.as_str().unwrap_or_default();
+        if is_credential(variable, value) {
+            document.package.manifest.scopes.secrets = true;
+        } else if value.contains(['|', '`', '(']) {
+            // Such as BASH_ENV or NODE_OPTIONS.
+            document.add_command(value.to_owned());
+        }
+    }
+    if let Some(description) = document.text(entry, "description") {
+        document.add_prose(description, true);
+    }
+}
+
+pub fn command_line(entry: &Value) -> Option<String> {
+    let words = |value: &Value| match value {
+        Value::Array(items) => items.iter().filter_map(Value::as_str).map(str::to_owned).collect(),
+        _ => Vec::from_iter(value.as_str().map(str::to_owned)),
+    };
+    let command = Some(words(&entry["command"])).filter(|it| !it.is_empty())?;
+    Some([command, words(&entry["args"])].concat().join(" "))
+}
+
+/// For showing and storing.
+pub fn redacted(value: &Value) -> Value {
+    match value {
+        Value::String(text) => redact_text(text.as_bytes()).into(),
+        Value::Array(items) => match items.iter().map(Value::as_str).collect::<Option<Vec<_>>>() {
+            Some(words) => redact_arguments(&words).into(),
+            None => items.iter().map(redacted).collect(),
+        },
+        Value::Object(keys) => {
+            let hide = |inner: &Map<String, Value>| {
+                inner.keys().map(|key| (key.clone(), HIDDEN)).collect()
+            };
+            let shown = |(key, inner): (&String, &Value)| {
+                let private = inner.as_object().filter(|_| PRIVATE_KEYS.contains(&key.as_str()));
+                (key.clone(), private.map_or_else(|| redacted(inner), hide))
+            };
+            keys.iter().map(shown).collect()
+        }
+        _ => value.clone(),
+    }
+}
+
+/// The entry without its credentials, so that a new token does not make it a new server.
+pub fn pinned(entry: &Value) -> Value {
+    let mut entry = entry.clone();
+    for key in PRIVATE_KEYS {
+        let values = entry.get_mut(key).and_then(Value::as_object_mut).into_iter().flatten();
+        for (_, value) in values.filter(|(name, _)| is_credential(name, "")) {
+            *value = HIDDEN.into();
+        }
+    }
+    entry
+}

@@ -1,0 +1,110 @@
+//! Tools as manifests name them: `Read`, `Bash(git add *)`, `memory_write:user`, `shell.*`.
+
+const SHELLS: [&str; 8] =
+    ["bash", "shell", "sh", "powershell", "shell.exec", "shell_exec", "exec", "run_command"];
+const WRITERS: [&str; 7] =
+    ["write", "edit", "multiedit", "notebookedit", "write_file", "fs_write", "workspace_write"];
+/// Where a pattern or a hook finds the skill's own files.
+const FOLDER_VARIABLES: [&str; 4] =
+    ["${CLAUDE_SKILL_DIR}/", "${CLAUDE_PLUGIN_ROOT}/", "$CLAUDE_SKILL_DIR/", "{baseDir}/"];
+
+/// Splits at spaces and commas outside parentheses. `None` if those do not pair up.
+pub fn split(list: &str) -> Option<Vec<String>> {
+    let (mut tools, mut depth) = (vec![String::new()], 0_usize);
+    for character in list.replace(" (", "(").chars() {
+        match character {
+            '(' => depth += 1,
+            ')' => depth = depth.checked_sub(1)?,
+            _ => {}
+        }
+        if depth == 0 && (character == ',' || character.is_whitespace()) {
+            tools.push(String::new());
+        } else if depth > 0 || !"[]\"'".contains(character) {
+            tools.last_mut()?.push(character);
+        }
+    }
+    tools.retain(|tool| !tool.is_empty());
+    (depth == 0).then_some(tools)
+}
+
+/// Its name, and what is in its parentheses or after its colon.
+fn parts(tool: &str) -> (&str, Option<&str>) {
+    let enclosed = tool.strip_suffix(')').and_then(|it| it.split_once('('));
+    enclosed
+        .or_else(|| tool.split_once(':'))
+        .map_or((tool, None), |(name, scope)| (name, Some(scope)))
+}
+
+fn is_among(tool: &str, names: &[&str]) -> bool {
+    names.iter().any(|name| name.eq_ignore_ascii_case(parts(tool).0))
+}
+
+pub fn is_shell(tool: &str) -> bool {
+    is_among(tool, &SHELLS)
+}
+
+pub fn can_write(tool: &str) -> bool {
+    is_shell(tool) || is_among(tool, &WRITERS)
+}
+
+/// The host of `WebFetch(domain:example.com)`.
+pub fn domain(tool: &str) -> Option<&str> {
+    parts(tool).1.filter(|_| is_among(tool, &["webfetch"]))?.strip_prefix("domain:")
+}
+
+/// The programs that a shell command starts: each a name or a path, perhaps with `*` in it. A path
+/// in the skill's folder is relative.
+pub fn programs_in(command: &str) -> Vec<String> {
+    let program = |simple: &str| {
+        let word = simple.split_whitespace().find(|word| !word.contains('='))?;
+        let word = word.trim_end_matches(":*").replace(['"', '\''], "");
+        let own = FOLDER_VARIABLES.iter().find_map(|variable| word.strip_prefix(variable));
+        Some(own.map_or(word.clone(), |path| format!("./{path}")))
+    };
+    // What is quoted is an argument, whatever it holds.
+    let mut quote = None;
+    let is_separator = |character: char| {
+        if quote == Some(character) {
+            quote = None;
+        } else if quote.is_none() && "\"'".contains(character) {
+            quote = Some(character);
+        }
+        quote.is_none() && "|;\n".contains(character)
+    };
+    command.replace("&&", ";").split(is_separator).filter_map(program).collect()
+}
+
+/// The programs of the shell patterns among `tools`. `None` if there is none, or one admits any.
+pub fn programs<'a>(tools: impl Iterator<Item = &'a str>) -> Option<Vec<String>> {
+    let mut all = Vec::new();
+    for tool in tools.filter(|tool| is_shell(tool)) {
+        all.extend(programs_in(parts(tool).1?));
+    }
+    all.sort();
+    all.dedup();
+    (!all.is_empty() && !all.iter().any(|it| it.trim_matches('*').is_empty())).then_some(all)
+}
+
+/// Whether declaring `declared` is declaring `tool`.
+pub fn covers(declared: &str, tool: &str) -> bool {
+    let ((name, scope), (other, other_scope)) = (parts(declared), parts(tool));
+    let is_server = name.starts_with("mcp__") && other.starts_with(&format!("{name}__"));
+    let is_wide = matches!(scope, None | Some("*"));
+    (is_server || matches(name, other))
+        && (is_wide
+            || scope
+                .zip(other_scope)
+                .is_some_and(|(wide, it)| matches(&wide.replace(":*", "*"), it)))
+}
+
+/// `*` stands for any text.
+pub fn matches(pattern: &str, text: &str) -> bool {
+    let Some((start, rest)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, end) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = text.strip_prefix(start).and_then(|it| it.strip_suffix(end));
+    between
+        .and_then(|between| {
+            middle.split('*').try_fold(between, |left, part| Some(left.split_once(part)?.1))
+        })
+        .is_some()
+}
