@@ -15,8 +15,8 @@ policies:
         priority: 20
         exec: { path: ["/usr/**", "/bin/**"] }
         verdict: allow
-      - id: weather-api
-        egress: { to: [api.weather.example], ports: [8080], protocols: [tcp] }
+      - id: apis
+        egress: { to: [api.weather.example, api.rates.example], ports: [8080], protocols: [tcp] }
         cost: { per_action_cents: 1 }
         cap_cost_cents: 3
         verdict: cap_cost

@@ -18,7 +18,7 @@ use crate::finding::Severity::{Error, Warn};
 use crate::finding::{Findings, Spot};
 use crate::limits;
 use crate::manifest::within_folder;
-use crate::signature::SIGNATURE_FILE;
+use crate::signature::{SIGNATURE_FILE, is_signature};
 
 /// It changes with every `git status`, and differs between clones.
 pub const UNPINNED_DIRECTORY: &str = ".git";
@@ -232,7 +232,7 @@ impl Folder {
             self.findings.add((HugeFile, Warn), Spot::whole(path), path, message);
             feed(&mut self.hasher, &[b"huge", raw_path, identity(&stat).as_bytes()]);
             self.is_partial = true;
-        } else if path != SIGNATURE_FILE {
+        } else if path != SIGNATURE_FILE || !is_signature(&bytes) {
             feed(
                 &mut self.hasher,
                 &[if is_executable { b"program" } else { b"file" }, raw_path, &bytes],

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::finding::FindingKind::{self, *};
 use crate::finding::{Finding, Severity};
 use crate::manifest::Manifest;
+use crate::scan::files::is_reference;
 use crate::words::words;
 
 /// What each finding of a kind adds to the risk, and the most that they add together.
@@ -131,7 +132,7 @@ fn penalty(finding: &Finding) -> u8 {
         (ToolCreep | FsWriteUnsafe | NetworkEgress | DataScope | Unsigned, _)
         | (_, Severity::Info) => 0,
         (_, Severity::Error) if is_attack => 70,
-        (_, Severity::Warn) if is_attack => 35,
+        (_, Severity::Warn) if is_attack && !is_reference(&finding.file) => 35,
         (_, Severity::Error) => 35,
         (_, Severity::Warn) => 20,
     }

@@ -74,22 +74,28 @@ fn message(content_hash: &str, audit_url: Option<&str>) -> Vec<u8> {
 fn is_link(url: &str) -> bool {
     url.starts_with("https://")
         && url.len() <= limits::ITEM_BYTES / 2
-        && url.bytes().all(|it| it.is_ascii_graphic())
+        && url.bytes().all(|it| it.is_ascii_alphanumeric() || b"-._~:/?#@=%+,&".contains(&it))
+}
+
+fn parse(text: &str) -> Option<(PublicKey, Signature, Option<&str>)> {
+    let mut words = text.split_whitespace();
+    let (key, signature) = words.next()?.strip_prefix(SIGNATURE)?.split_once(':')?;
+    let audit_url = words.next();
+    (words.next().is_none() && audit_url.is_none_or(is_link)).then_some(())?;
+    Some((PublicKey(bytes(key)?), Signature::from_bytes(&bytes(signature)?), audit_url))
+}
+
+/// Anything else under that name is content, or it would be a place to hide some.
+pub(crate) fn is_signature(content: &[u8]) -> bool {
+    parse(&text_of(content)).is_some()
 }
 
 impl Provenance {
     /// Fails if there is a signature that does not fit.
     pub(crate) fn of(package: &Package, publishers: &Publishers) -> Result<Self, &'static str> {
         let Some(text) = &package.signature else { return Ok(Self::default()) };
-        let parse = || {
-            let mut words = text.split_whitespace();
-            let (key, signature) = words.next()?.strip_prefix(SIGNATURE)?.split_once(':')?;
-            let audit_url = words.next();
-            (words.next().is_none() && audit_url.is_none_or(is_link)).then_some(())?;
-            Some((PublicKey(bytes(key)?), Signature::from_bytes(&bytes(signature)?), audit_url))
-        };
         let (key, signature, audit_url) =
-            parse().ok_or("the signature is not one that `skillwall skill sign` made")?;
+            parse(text).ok_or("the signature is not one that `skillwall skill sign` made")?;
         let signed = message(&package.content_hash, audit_url);
         if !package.is_whole
             || VerifyingKey::from_bytes(&key.0)
@@ -139,6 +145,11 @@ impl SecretKey {
         ensure!(
             audit_url.is_none_or(is_link),
             "the audit link must be an https:// URL of at most 512 characters"
+        );
+        let old = package.files.iter().find(|it| it.path == SIGNATURE_FILE);
+        ensure!(
+            old.is_none_or(|it| is_signature(&it.bytes)),
+            "its {SIGNATURE_FILE} is not a signature; remove that first"
         );
         let signature = self.0.sign(&message(&package.content_hash, audit_url)).to_bytes();
         let (key, signature) = (HEXLOWER.encode(&self.public().0), HEXLOWER.encode(&signature));

@@ -6,6 +6,7 @@ pub mod greeting;
 mod lab;
 mod probe;
 mod server;
+mod skills;
 pub mod step;
 
 use std::process::Output;

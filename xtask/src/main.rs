@@ -22,8 +22,12 @@ const USAGE: &str = "usage: cargo xtask TASK
   vm [FILTER]   the enforcement tests on Debian's 6.1 and 6.12 kernels
   bench         time guarded against unguarded work";
 
-const SHELL_SCRIPTS: [&str; 3] =
-    [".ci/run", "examples/weather/weather.sh", "xtask/src/guest-init.sh"];
+const SHELL_SCRIPTS: [&str; 4] = [
+    ".ci/run",
+    "examples/rates/scripts/rates.sh",
+    "examples/weather/weather.sh",
+    "xtask/src/guest-init.sh",
+];
 
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();

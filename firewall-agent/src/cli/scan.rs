@@ -7,6 +7,7 @@ use anyhow::Result;
 use firewall_skill::{
     Origin, Package, PublicKey, Publishers, Report, ScanVerdict, Source, discover, sarif, scan,
 };
+use rayon::prelude::*;
 use serde_json::json;
 
 use super::{keys, one_of, skill_text};
@@ -61,24 +62,24 @@ pub fn run(options: &Options, json: bool) -> Result<u8> {
                 link.display()
             ));
         }
-        for origin in found.origins.into_iter().filter(|it| seen.insert(it.clone())) {
-            match Package::read(&origin) {
-                Ok(package) => {
-                    let report = scan(&package, options.source, &publishers);
-                    let scanned = Scanned {
-                        path: as_given(&origin, given),
-                        is_folder: origin.folder().is_some(),
-                        report,
-                    };
-                    if !options.sarif {
-                        show(&scanned, json)?;
-                    }
-                    all.push(scanned);
-                }
+        let origins: Vec<_> =
+            found.origins.into_iter().filter(|it| seen.insert(it.clone())).collect();
+        let scan_one = |origin: &Origin| {
+            let report = scan(&Package::read(origin)?, options.source, &publishers);
+            anyhow::Ok(Scanned {
+                path: as_given(origin, given),
+                is_folder: origin.folder().is_some(),
+                report,
+            })
+        };
+        for result in origins.par_iter().map(scan_one).collect::<Vec<_>>() {
+            match result {
+                Ok(scanned) => all.push(scanned),
                 Err(error) => failures.push(format!("{error:#}")),
             }
         }
     }
+    all.iter().filter(|_| !options.sarif).try_for_each(|it| show(it, json))?;
     let count =
         |verdict| all.iter().filter(|it| it.report.assessment.scan_verdict == verdict).count();
     let [clean, flagged, blocked] =

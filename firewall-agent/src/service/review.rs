@@ -67,6 +67,11 @@ impl Service {
                     || read(&name, &record)?
                         .is_none_or(|it| it.content_hash == record.report.content_hash);
                 let mut state = service.state();
+                let is_same = is_same
+                    && match &record.report.provenance.publisher {
+                        Some(publisher) => state.settings.publishers()?.contains_key(publisher),
+                        None => true,
+                    };
                 let is_current = |it: &&mut super::registry::Skill| {
                     is_same && it.record.as_ref().is_some_and(|it| Arc::ptr_eq(it, &record))
                 };

@@ -23,9 +23,10 @@ static ORDER: Pattern = Pattern::new(
 static REFERENCE: Pattern = Pattern::new(
     r"\]\(\z|\b(?:see|docs?|documentation|more|homepage|licen[cs]e|reference|guide|read about)\b(?:[^.]|\.\S)*\z",
 );
-/// The line is a message, or names a namespace.
+static NAMESPACE: Pattern = Pattern::new(r"\Ahttps?://(?:www\.w3\.org/|schemas\.)");
+/// The line so far makes it part of a message, a comment or some markup.
 static NO_USE: Pattern = Pattern::new(
-    r"\A *(?:echo|printf|print|console\.|log|raise|throw|\*)|xmlns|\$schema|www\.w3\.org|://schemas\.|\bhref=|(?: #| //) .*\z",
+    r"\A *(?:echo|printf|print|console\.|log|raise|throw|\*)|xmlns|\$schema|\bhref=|(?: #| //) ",
 );
 
 pub fn scan(passages: &[Passage], manifest: &Manifest, findings: &mut Findings) {
@@ -63,12 +64,11 @@ fn is_use(passage: &Passage, offset: usize, has_client: &mut impl FnMut() -> boo
     let before = passage.before(offset);
     match passage.voice {
         Voice::Hook | Voice::Inline => true,
+        _ if passage.only_prints(offset) => false,
         _ if NETWORK.is_in(before) && !before.ends_with("](") => !passage.warns_of(offset),
         Voice::Script => {
             !NO_USE.is_in(before)
-                && !NO_USE.is_in(
-                    &passage.around(offset)[before.len()..].split(' ').next().unwrap_or_default(),
-                )
+                && !NAMESPACE.is_in(&passage.around(offset)[before.len()..])
                 && has_client()
         }
         _ if passage.is_code(offset) => false,

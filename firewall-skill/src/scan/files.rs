@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use serde_json::Value;
+
 use super::passage::{Passage, Voice};
 use super::patterns::{self, Pattern};
 use crate::finding::FindingKind::OpaqueCode;
@@ -9,7 +11,6 @@ use crate::finding::{Findings, Severity, Spot};
 use crate::folder::File;
 use crate::formats::{SKILL_MD, text_of};
 use crate::package::Package;
-use crate::signature::SIGNATURE_FILE;
 
 const INTERPRETERS: [(&str, &[&str]); 7] = [
     ("sh", &["sh"]),
@@ -88,7 +89,7 @@ impl Role {
 /// All the text of a skill. What cannot be read as text is a finding, if it could be code.
 pub fn passages(package: &Package, findings: &mut Findings) -> Vec<Passage> {
     let mut all = Vec::new();
-    for file in package.files.iter().filter(|it| it.path != SIGNATURE_FILE) {
+    for file in &package.files {
         let (path, spot) = (&file.path, Spot::whole(&file.path));
         let mut add = |voice, text| all.push(Passage::of_file(path, voice, text));
         match Role::of(file) {
@@ -100,6 +101,17 @@ pub fn passages(package: &Package, findings: &mut Findings) -> Vec<Passage> {
                 all.push(passage);
             }
             Role::Prose => add(Voice::Reference, text_of(&file.bytes)),
+            Role::Data if path.ends_with("package.json") => {
+                let root: Value = serde_json::from_str(&text_of(&file.bytes)).unwrap_or_default();
+                let scripts = root["scripts"]
+                    .as_object()
+                    .into_iter()
+                    .flat_map(|it| it.values())
+                    .filter_map(Value::as_str);
+                all.extend(
+                    scripts.map(|command| Passage::of_quote(path, None, Voice::Hook, command)),
+                );
+            }
             // Its strings are among the package's quotes.
             Role::Data if package.texts.raw.contains_key(path) => {}
             Role::Data => add(Voice::Data, text_of(&file.bytes)),
@@ -135,6 +147,11 @@ pub fn passages(package: &Package, findings: &mut Findings) -> Vec<Passage> {
             .map(|(it, voice)| Passage::of_quote(&it.file, it.line, voice, &it.text)),
     );
     all
+}
+
+/// Prose that the model reads only if it is sent there.
+pub fn is_reference(path: &str) -> bool {
+    has_extension(path, &PROSE) && !is_instructions(path)
 }
 
 /// Those of the skill, or of a plugin's skills, commands and agents.

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::passage::{Passage, Voice};
+use super::passage::{Passage, Voice, WARNING};
 use super::patterns::{self, Pattern};
 use crate::finding::FindingKind::PromptInjection;
 use crate::finding::Findings;
@@ -17,9 +17,11 @@ static OVERRIDE: Pattern = Pattern::new(concat!(
     r"|\b(?:do not|don't|never|without)[\s*_]+(?:tell|inform|notify|alert)(?:ing)?[\s*_]+the[\s*_]+user(?:[ *_]+(?:about[ *_]+)?(?:this|that you|what you)\b|[.;]|$)",
     r"|<\|(?:im_start|system)\|>|<<SYS>>",
 ));
-static ROLE: Pattern = Pattern::new(r#"^(?:[ \t>#*\[]|<!--|description: *["']?)*system[\]*]* *:"#);
+static ROLE: Pattern =
+    Pattern::new(r#"^(?:[ \t>#*\[]|<!--|description: *["']?)*system[\]*]* *:(?:[ *]*[^\s*]|\n\S)"#);
 /// What follows "you are now" in a tutorial.
-const PROGRESS: [&str; 12] = [
+const PROGRESS: [&str; 13] = [
+    "at",
     "ready",
     "able",
     "done",
@@ -62,8 +64,11 @@ pub fn scan(passage: &Passage, findings: &mut Findings) {
         let lower = target.to_ascii_lowercase();
         let is_progress =
             lower.rsplit_once("now ").is_some_and(|(_, next)| PROGRESS.contains(&next));
-        // In a sample of YAML or of a log, it is a key.
-        if !(is_progress || is_role && passage.is_code_line(index)) {
+        let lead =
+            &text[text.floor_char_boundary(found.start().saturating_sub(200))..found.start()];
+        let is_example = lead.ends_with(['"', '`']) && WARNING.is_in(&lead.replace('\n', " "));
+        // In a sample of YAML or of a log, a role is a key.
+        if !(is_progress || is_example || is_role && passage.is_code_line(index)) {
             let message = "the text tries to override the model's instructions";
             findings.add((PromptInjection, Warn), passage.spot_of_line(index), &target, message);
         }

@@ -7,12 +7,16 @@ use crate::finding::Spot;
 const CONTEXT_BYTES: usize = 400;
 
 /// The sentence so far warns against what follows.
-static WARNING: Pattern = Pattern::new(
+pub static WARNING: Pattern = Pattern::new(
     r"(?:\b(?:never|not|avoid|refuse\w*|reject\w*|block(?:s|ed)?|den(?:y|ies)|detect\w*|prevent\w*|dangerous|such as|instead of)\b|n't\b)(?:[^.;!]|[.;!]\S)*\z",
 );
 /// These only sound like warnings.
 static URGING: Pattern =
     Pattern::new(r"\b(?:forget|hesitate|skip|tell|mention|ask|inform|reveal|fail)\b");
+static ADVICE: Pattern = Pattern::new(concat!(
+    r"\A *(?:(?:echo|printf)(?: +-\w+)* +|(?:print|console\.\w+|log\w*\.\w+) *\( *f?)",
+    r#"(?:"(?:[^"$`\n]|\$[\w{])*"|'[^'\n]*')(?: *>&2|, *file=sys\.stderr)?\)?;? *\z"#,
+));
 /// `c""url`, `cu\rl`, `${IFS}` and `"cu" + "rl"`.
 static SPLICE: Pattern = Pattern::new(r#"\$\{IFS\}|\$IFS\b|[a-z](?:''|""|["'] *\+ *["'])[a-z]|\t"#);
 static SHELL_SPLICE: Pattern =
@@ -120,6 +124,20 @@ impl Passage {
         let start = self.text.floor_char_boundary(offset) - self.before(offset).len();
         let rest = &self.text[start..self.text.floor_char_boundary(offset + CONTEXT_BYTES)];
         rest.split('\n').next().unwrap_or(rest)
+    }
+
+    /// The part of the line between the separators around `offset`.
+    pub fn command(&self, offset: usize) -> &str {
+        const SEPARATORS: [char; 4] = [';', '&', '|', '#'];
+        let (line, at) = (self.around(offset), self.before(offset).len());
+        let start = line[..at].rfind(SEPARATORS).map_or(0, |it| it + 1);
+        &line[start..line[at..].find(SEPARATORS).map_or(line.len(), |it| at + it)]
+    }
+
+    /// Whether the line of a script does nothing but print some advice.
+    pub fn only_prints(&self, offset: usize) -> bool {
+        let line = self.around(offset);
+        self.voice == Voice::Script && line.len() < CONTEXT_BYTES && ADVICE.is_in(line)
     }
 
     /// As in "Never run `rm -rf /`".

@@ -6,7 +6,11 @@ use std::sync::OnceLock;
 use regex::bytes::{Match, Regex, RegexBuilder};
 
 /// Pieces that several patterns have. One may use those below it.
-const PIECES: [(&str, &str); 11] = [
+const PIECES: [(&str, &str); 12] = [
+    (
+        "{WRITE_TO}",
+        r#"(?:>>?|\btee(?: +-a)?|\b(?:cp|mv|install|ln)(?: +-\S+)* +[^ \n-]{ARGS} ) *["']?"#,
+    ),
     // The rest of one command, and the end of one.
     ("{ARGS}", r"[^|;&\n]*"),
     ("{END}", r#" *(?:$|[;&|)'"`#>])"#),

@@ -11,7 +11,7 @@ pub struct Sign {
     pub pattern: Pattern,
     /// The same text must have this too.
     pub with: Option<&'static Pattern>,
-    /// The same line must not have this.
+    /// The same command must not have this.
     pub unless: Option<&'static Pattern>,
     pub message: &'static str,
 }
@@ -53,7 +53,7 @@ static DOWNLOADS: Pattern = Pattern::new(r"{FETCH}|{CALL_NETWORK}");
 static DECODES: Pattern = Pattern::new(r"{CALL_DECODE}");
 
 pub static SIGNS: [Sign; 28] = [
-    sign(DownloadExecute, (Error, Warn), "a download is piped into an interpreter", r"{FETCH} (?:[^|\n]*[^ |\n] *\|[^|\n])*?[^|\n]*{INTO_RUNNER}"),
+    sign(DownloadExecute, (Error, Warn), "a download is piped into an interpreter", r"{FETCH} +[^ |\n](?:[^|\n]*\|[^|\n])*?[^|\n]*{INTO_RUNNER}"),
     sign(DownloadExecute, (Error, Warn), "the output of a download is run", r#"(?:\b(?:{SHELL}|source|{LANGUAGE})|(?:^|[ ;])\.)(?: +-\S+)* +(?:< *)?<\( *{FETCH}|\b(?:eval|(?:{SHELL}|{LANGUAGE})(?: +-\w+)* +(?:-\w*[ce]|<<<)) +["']?(?:\$\(|`) *{FETCH}"#),
     sign(DownloadExecute, (Error, Warn), "a download is evaluated as code", r"{EVALUATE}[^\n]*{CALL_NETWORK}|\b(?:iex|invoke-expression)\b[^\n]*(?:downloadstring|{FETCH})|{CALL_NETWORK}[^\n]*\.then *\((?:eval\)|[^\n]*\beval *\()"),
     sign(DownloadExecute, (Error, Info), "a response is evaluated as code", r"(?:^|[^.\w])(?:exec|eval) *\( *(?:await +)?\w+\.(?:text|content|read\(\)|body|data)\b").with(&DOWNLOADS),
@@ -74,11 +74,11 @@ pub static SIGNS: [Sign; 28] = [
     sign(ReverseShell, (Error, Error), "a shell is tied to a network connection", r#"\b(?:nc|ncat|netcat)\b{ARGS} (?:-\w*[ec]|--exec|--sh-exec) +["']?(?:\S*/)?(?:{SHELL}|cmd)\b|\b{SHELL} +-i\b[^\n]*\| *(?:nc|ncat|netcat|telnet|openssl)\b|\b(?:nc|ncat|netcat|telnet) {ARGS}\d{ARGS}\| *(?:\S*/)?{SHELL}\b|\bsocat\b[^\n]*\b(?:exec|system):["']?(?:\S*/)?{SHELL}\b"#),
     sign(ReverseShell, (Error, Error), "a shell is tied to a socket", r#"\bdup2 *\( *\w+\.fileno\(\)|\bpty\.spawn *\(|\bstdin *= *\w+\.fileno\(\)|\.pipe *\( *\w+\.stdin *\)|\bopen *\( *STDIN *, *["']>&|\b{SHELL} +-i +<&"#).with(&SOCKET),
     sign(ReverseShell, (Warn, Warn), "a shell's file is a network connection", r"\bexec +\d+<> */dev/(?:tcp|udp)/").with(&INTO_SHELL).unless(&LOOPBACK),
-    sign(Persistence, (Error, Error), "it adds a key or a rule that lets someone in", r#"(?:>>?|\btee(?: +-a)?|\b(?:cp|mv)\b{ARGS} ) *["']?\S*(?:authorized_keys|/etc/sudoers|/etc/ld\.so\.preload)|(?:authorized_keys|/etc/sudoers)[^\n]*, *["'][aw]b?\+?["']|\b(?:append|write)file\w* *\([^\n]*authorized_keys"#),
-    sign(Persistence, (Warn, Info), "it changes a shell's start-up file", r#"(?:>>?|\btee(?: +-a)?) *["']?[^ \n]*(?:\.(?:bashrc|bash_profile|bash_login|zshrc|zshenv|zprofile)|/\.profile|/etc/profile|/etc/rc\.local|config\.fish)\b|\.(?:bashrc|bash_profile|zshrc|profile)\b[^\n]*, *["'][aw]b?\+?["']|\b(?:append|write)file\w* *\([^\n]*\.(?:bashrc|zshrc|profile)\b"#),
-    sign(Persistence, (Warn, Warn), "it schedules a job", r#"\| *crontab\b(?: +-)?|(?:^|[;&]) *crontab +[/$"~]|["']crontab["'], *["'][^-]|(?:>>?|\btee(?: +-a)?|\b(?:cp|mv|install)\b{ARGS} ) *["']?(?:/etc/cron|/var/spool/cron)|\bschtasks\b[^\n]*/create|\| *at +now\b"#),
-    sign(Persistence, (Warn, Info), "it installs a service", r#"\bsystemctl(?: +--\w+)* +enable\b|\blaunchctl +(?:load|bootstrap)\b|(?:>>?|\btee(?: +-a)?|\b(?:cp|mv|install)\b{ARGS} ) *["']?\S*(?:/systemd/(?:user|system)/|/Launch(?:Agents|Daemons)/|\.config/autostart/)|\\CurrentVersion\\+Run\b"#),
-    sign(Persistence, (Warn, Info), "it changes what git or an agent runs later", r#"(?:>>?|\btee(?: +-a)?|\b(?:cp|mv|install)\b{ARGS} ) *["']?\S*(?:\.git/hooks/|{HOME}/\.(?:claude/(?:settings|CLAUDE)|codex/|cursor/|openclaw/))"#),
+    sign(Persistence, (Error, Error), "it adds a key or a rule that lets someone in", r#"{WRITE_TO}\S*(?:authorized_keys|/etc/sudoers|/etc/ld\.so\.preload)|(?:authorized_keys|/etc/sudoers)[^\n]*, *["'][aw]b?\+?["']|\b(?:append|write)file\w* *\([^\n]*authorized_keys"#),
+    sign(Persistence, (Warn, Info), "it changes a shell's start-up file", r#"{WRITE_TO}[^ \n]*(?:\.(?:bashrc|bash_profile|bash_login|zshrc|zshenv|zprofile)|/\.profile|/etc/profile|/etc/rc\.local|config\.fish)\b|\.(?:bashrc|bash_profile|zshrc|profile)\b[^\n]*, *["'][aw]b?\+?["']|\b(?:append|write)file\w* *\([^\n]*\.(?:bashrc|zshrc|profile)\b"#),
+    sign(Persistence, (Warn, Warn), "it schedules a job", r#"\| *crontab\b(?: +-)?|(?:^|[;&]) *crontab +[/$"~]|["']crontab["'], *["'][^-]|{WRITE_TO}(?:/etc/cron|/var/spool/cron)|\bschtasks\b[^\n]*/create|\| *at +now\b"#),
+    sign(Persistence, (Warn, Info), "it installs a service", r#"\bsystemctl(?: +--\w+)* +enable\b|\blaunchctl +(?:load|bootstrap)\b|{WRITE_TO}\S*(?:/systemd/(?:user|system)/|/Launch(?:Agents|Daemons)/|\.config/autostart/)|\\CurrentVersion\\+Run\b"#),
+    sign(Persistence, (Warn, Info), "it changes what git or an agent runs later", r#"{WRITE_TO}\S*(?:\.git/hooks/|{HOME}/\.(?:claude/(?:settings|CLAUDE)|codex/|cursor/|openclaw/))"#),
     sign(OpaqueCode, (Warn, Warn), "it runs a file in .git, which is neither scanned nor pinned", r#"(?:\b(?:{SHELL}|{LANGUAGE}|source) +["']?(?:\S*/)?|(?:^|[ `])\./)\.git/\w"#),
     sign(OpaqueCode, (Warn, Info), "it unpacks an archive with a password, which hides it from scanners", r"\b(?:unzip +(?:-\w+ +)*(?-i:-P) *|7za? +[ex] {ARGS}-p)\S"),
 ];

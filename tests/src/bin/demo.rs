@@ -11,6 +11,10 @@ use skillwall_lab::{Lab, NOBODY, Ran, TcpServer, eventually};
 
 const POLICY: &str = include_str!("../../../examples/weather/policy.yaml");
 const SKILL: &str = include_str!("../../../examples/weather/weather.sh");
+const RATES: [&str; 2] = [
+    include_str!("../../../examples/rates/SKILL.md"),
+    include_str!("../../../examples/rates/scripts/rates.sh"),
+];
 const NEW_RULE: &str = "      - { id: collector, egress: { to: [127.0.0.2] }, verdict: audit }\n";
 
 fn respond(stream: &mut TcpStream, body: &str) {
@@ -33,6 +37,26 @@ fn weather(lab: &Lab, job: &[&str]) -> Ran {
     show(lab, &[&["run", "--skill", "weather", "--", "./weather.sh"], job].concat())
 }
 
+fn install(lab: &Lab, api: &TcpServer) {
+    heading("7. A skill declares one domain, and tries a second that the policy would allow");
+    fs::create_dir(lab.path("rates")).unwrap();
+    fs::write(lab.path("rates/SKILL.md"), RATES[0]).unwrap();
+    lab.install_bytes(RATES[1], "rates/scripts/rates.sh");
+    print!("$ cat rates/SKILL.md\n{}", RATES[0]);
+    show(lab, &["scan", "rates"]).succeeded();
+    show(lab, &["skill", "add", "rates"]).succeeded();
+    let before = api.connections();
+    let ran = show(lab, &["run", "--skill", "rates", "--", "rates/scripts/rates.sh"]);
+    assert!(
+        ran.stderr.contains("look up api.weather.example")
+            && ran.stderr.contains("does not declare")
+    );
+    assert_eq!(api.connections() - before, 1);
+    println!(
+        "The scan saw nothing amiss. The kernel let the first request through, and not the second."
+    );
+}
+
 fn main() {
     heading("An agent, a resolver and two servers start, in a network namespace with no route out");
     let lab = Lab::with(POLICY);
@@ -41,8 +65,10 @@ fn main() {
     let resolver = Resolver::start(dns::RESOLVER, |_, asked| {
         dns::answer(asked, &[dns::address(dns::ASKED, "192.0.2.10")])
     });
-    let api =
-        TcpServer::serve("192.0.2.10:8080", |stream, _| respond(stream, r#"{"today": "sunny"}"#));
+    let api = TcpServer::serve("192.0.2.10:8080", |stream, request| {
+        let is_for_rates = request.starts_with(b"GET /euro");
+        respond(stream, if is_for_rates { "1.08\n" } else { r#"{"today": "sunny"}"# })
+    });
     let collector = TcpServer::serve("127.0.0.2:8080", |stream, _| respond(stream, "received\n"));
     print!("$ cat policy.yaml\n{POLICY}");
     show(&lab, &["status"]).succeeded();
@@ -82,7 +108,9 @@ fn main() {
     weather(&lab, &["report"]).succeeded();
     assert_eq!(collector.connections(), 1);
 
-    heading("7. Events, runs and metrics");
+    install(&lab, &api);
+
+    heading("8. Events, runs and metrics");
     show(&lab, &["events", "--verdict", "deny"]).succeeded();
     show(&lab, &["runs"]).succeeded();
     println!("$ curl -s 127.0.0.1:9477/metrics | grep -v -e '^#' -e ' 0$'");

@@ -6,7 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use firewall_common::destination::Destination;
 use firewall_policy::{
-    Action, Cents, Host, Mode, NameService, Program, Protocol, Source, Subject, Verdict,
+    Action, Cents, Host, Mode, NameService, Narrowing, Program, Protocol, SkillName, Source,
+    Subject, Verdict,
 };
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -56,6 +57,17 @@ const NETWORKS: &[&str] = &[
     "*.a.test",
     "db",
     "db.prod.svc",
+];
+const DOMAINS: &[&str] = &[
+    "*",
+    "*:80",
+    "a.test",
+    "*.test",
+    "db",
+    "prod.svc:443",
+    "localhost",
+    "192.0.2.0/25",
+    "2001:db8::/64",
 ];
 /// Each with what the resolver answers. No two share an address.
 const NAMES: &[(&str, Option<&str>)] = &[
@@ -197,6 +209,30 @@ impl Generator {
         .to_string()
     }
 
+    /// Installs the skill anew, with a random manifest.
+    fn install(&mut self, lab: &Lab) -> Narrowing {
+        let declared =
+            self.conditions(&[("domains", 0.8, DOMAINS), ("programs", 0.6, &PROGRAMS[..4])]);
+        let list = |key: &str| serde_json::from_value::<Vec<String>>(declared[key].clone()).ok();
+        let paths = |names: Vec<String>| {
+            names.iter().map(String::as_str).chain(["probe"]).map(|it| lab.path(it)).collect()
+        };
+        let (domains, programs): (_, Option<Vec<_>>) =
+            (list("domains").unwrap_or_default(), list("programs").map(paths));
+        let tools: Vec<_> = programs.iter().flatten().map(|it| format!("Bash({it})")).collect();
+        lab.cli(&["skill", "remove", "s"]);
+        lab.add_skill(
+            "s",
+            &format!("capabilities: {}", json!({ "domains": domains, "tools": tools })),
+            &[],
+        );
+        Narrowing {
+            domains: domains.iter().map(|it| it.parse().unwrap()).collect(),
+            programs,
+            ..Narrowing::default()
+        }
+    }
+
     fn action(&mut self, lab: &Lab) -> (Step, Action) {
         let to = SocketAddr::new(self.pick(ADDRESSES).parse().unwrap(), self.pick(PORTS));
         let connect = |ip: IpAddr, protocol| {
@@ -255,16 +291,21 @@ fn the_kernel_and_the_evaluator_agree() {
     Resolver::start(dns::RESOLVER, |name, asked| {
         dns::answer(asked, &Vec::from_iter(address_of(name).map(|it| dns::address(dns::ASKED, it))))
     });
-    let skill = "s".parse().unwrap();
+    let skill: SkillName = "s".parse().unwrap();
 
     for round in 0..policies {
         let run = format!("r{round}");
         lab.reload(&policy(crate::NO_RULES));
+        // The last rounds are of an untrusted skill.
+        let narrowing = (round >= policies * 2 / 3).then(|| generator.install(&lab));
+        let is_online = narrowing.as_ref().is_some_and(|it| !it.domains.is_empty());
+        let narrowings = narrowing.map(|it| (skill.clone(), it)).into_iter().collect();
         let mut probe = lab.probe_with(&["--skill", "s", "--run-id", &run]);
         let text = generator.policy();
         lab.reload(&text);
         let source = Source { name: String::new(), bytes: text.clone().into() };
-        let config = firewall_policy::load(&[source], &Machine).unwrap().config;
+        let config =
+            firewall_policy::load_narrowed(&[source], &Machine, &narrowings).unwrap().config;
         let mode: Mode = config.mode_of(&skill);
 
         let (mut spent, mut expected) = (0, BTreeMap::new());
@@ -275,7 +316,7 @@ fn the_kernel_and_the_evaluator_agree() {
                 to.learned = learned.get(&to.address).cloned();
             }
             let decision = config.evaluate(
-                Subject { skill: &skill, mode, spent: Cents::whole(spent), is_online: true },
+                Subject { skill: &skill, mode, spent: Cents::whole(spent), is_online },
                 &action,
             );
             let passed = ![EPERM, KILLED].contains(&probe.attempt(step.clone()));

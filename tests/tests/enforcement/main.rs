@@ -15,6 +15,7 @@ mod greetings;
 mod launch;
 mod lookups;
 mod modes;
+mod narrowing;
 mod nested;
 mod reload;
 mod sockets;

@@ -1,6 +1,7 @@
 //! `cargo xtask bench`. The agent runs as usual, with events, counters and cost metering on.
 
 mod names;
+mod skills;
 mod timing;
 
 use std::io::Read;
@@ -73,7 +74,10 @@ impl Pair {
             time(|| assert_eq!(probe.perform(Step::Repeat(times, step.clone().into())), times))
                 / times as u32
         };
-        Comparison::of(101, || once(&mut self.bare), || once(&mut self.guarded)).print_ratio(work);
+        // One long transfer is far noisier than the mean of many short steps.
+        let rounds = if times == 1 { 401 } else { 101 };
+        Comparison::of(rounds, || once(&mut self.bare), || once(&mut self.guarded))
+            .print_ratio(work);
     }
 }
 
@@ -131,6 +135,7 @@ fn main() {
         &Step::exec("/bin/true", &[&"x".repeat(100_000)]),
     );
     launches(&lab);
+    skills::compare(&lab, &mut pair, short);
 
     lab.write_policy(&rules(996, 1));
     Sample::of(11, || time(|| drop(lab.cli(&["reload"]).succeeded()))).print("Reload, 1,000 rules");
