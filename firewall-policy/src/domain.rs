@@ -35,6 +35,23 @@ impl Domain {
         }
     }
 
+    /// Whether it covers a good part of the internet.
+    pub fn is_vast(&self) -> bool {
+        match &self.host {
+            Hosts::Any => true,
+            Hosts::Network(network) => {
+                network.prefix_len() < 8 || network.prefix_len() < 24 && network.addr().is_ipv6()
+            }
+            // Such as `*.com` and `co.uk`.
+            Hosts::Name(name) => {
+                has_subdomains(name)
+                    && name.base.split('.').rev().nth(1).is_none_or(|it| {
+                        name.base.len() <= 6 && ["co", "com", "org", "net", "ac"].contains(&it)
+                    })
+            }
+        }
+    }
+
     pub fn is_loopback(&self) -> bool {
         match &self.host {
             Hosts::Any => false,
@@ -104,7 +121,8 @@ impl FromStr for Domain {
             "*" => Hosts::Any,
             host => match parse_target(host)? {
                 Target::Network(network) => Hosts::Network(network),
-                Target::Name(name) => Hosts::Name(name),
+                // Folded to ASCII it can be no name any more, and could then not be read back.
+                Target::Name(name) => parse_target(&name.base).map(|_| Hosts::Name(name))?,
             },
         };
         Ok(Self { host, port: ports.map(|it| *it.start()) })
@@ -166,5 +184,6 @@ mod tests {
             assert_eq!(declared.covers(&used), expected, "{declared} {used}");
             assert_eq!(declared.to_string().parse(), Ok(declared));
         }
+        assert!("１-２".parse::<Domain>().is_err());
     }
 }

@@ -24,7 +24,10 @@ pub const ALTERNATIVES: usize = 1024;
 pub const AUTOMATON_BYTES: usize = 4 << 20;
 /// Of all automata together.
 pub const AUTOMATA_BYTES: usize = 32 << 20;
-/// Of everything that the kernel is given.
+/// Of the automata for one untrusted skill, and of the tables of all, on top of the policies'.
+pub const MANIFEST_BYTES: usize = 1 << 20;
+pub const MANIFESTS_BYTES: usize = 128 << 20;
+/// Of all that the kernel is given for the policies.
 pub const TABLE_BYTES: usize = 256 << 20;
 /// Of `per_action_cents` and `per_mb_cents`, so that a packet's cost fits 64 bits.
 pub const COST_CENTS: u64 = 100_000_000;

@@ -2,7 +2,9 @@
 //! only take away.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
+use firewall_common::verdict::Stage;
 use serde_json::{Value, json};
 
 use crate::diagnostic::Diagnostic;
@@ -19,12 +21,22 @@ const PROGRAM_DIRECTORIES: [&str; 4] = ["/usr/bin", "/usr/sbin", "/usr/local/bin
 const HELPER_DIRECTORIES: [&str; 3] = ["/usr/lib", "/usr/libexec", "/usr/local/libexec"];
 /// Programs, the directory of their helpers if that has another name, and what else they start.
 const HELPERS: [(&[&str], &str, &[&str]); 3] = [
-    (&["git"], "git-core", &["git-upload-pack", "git-receive-pack", "git-upload-archive", "ssh"]),
+    (&["git"], "git-core", &["git-upload-pack", "git-receive-pack", "git-upload-archive"]),
     (&["cc", "c++", "gcc", "g++"], "gcc", &["as", "ld"]),
     (&["tar"], "tar", &["gzip", "bzip2", "xz", "zstd"]),
 ];
-/// git has a shell start the far end of a local transfer.
-const GIT_SHELL: &str = r"^-c git-(upload|receive)-(pack|archive) '[^']*'( git-(upload|receive)-(pack|archive) '[^']*')?$";
+/// git has these start the far end of a transfer, and gets them for no other arguments.
+const GIT_TRANSPORTS: [(&str, &str); 2] = [
+    ("sh", "^-c( git-(upload|receive)-(pack|archive) '[^']*'){1,2}$"),
+    ("ssh", "^-G | git-(upload|receive)-(pack|archive) '[^']*'$"),
+];
+/// With any version after them. A `#!` line that names another program admits nothing.
+const INTERPRETERS: [&str; 13] = [
+    "sh", "bash", "dash", "zsh", "python", "uv", "node", "deno", "bun", "tsx", "ruby", "perl",
+    "php",
+];
+/// What can come between an interpreter and the file that it runs.
+const OPTIONS: &str = "((-[uBx]|run|--script) )*";
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Narrowing {
@@ -56,38 +68,43 @@ pub fn interpreter_of(start: &[u8]) -> Option<String> {
     names.find(|name| *name != "env").filter(|name| !name.is_empty()).map(str::to_owned)
 }
 
+pub fn is_interpreter(name: &str) -> bool {
+    INTERPRETERS.contains(&name.trim_end_matches(|it: char| it.is_ascii_digit() || it == '.'))
+}
+
 impl Narrowed {
-    pub fn new(
-        skill: &SkillName,
-        declared: &Narrowing,
-        host: &dyn Host,
-    ) -> Result<Self, Diagnostic> {
-        let exec = exec_rules(declared, host);
-        let policy = |egress: Vec<Value>, id: &str, label: &str| {
-            let rest = json!({ "id": id, "priority": 101, "label": label, "stage": "egress", "verdict": "deny" });
-            let rules = [egress, exec.clone(), vec![rest]].concat();
-            let text = json!({ "version": 1, "policies": [{ "name": NAME, "default_verdict": "deny", "rules": rules }] });
-            let source = Source {
-                name: format!("the manifest of \"{skill}\""),
-                bytes: text.to_string().into(),
-            };
-            let (mut config, _) = load::read(&[source], host)?;
-            Ok::<_, Diagnostic>(Policy { narrows: true, ..config.policies.remove(0) })
-        };
-        let policies = [
-            policy(
-                Vec::new(),
-                "no-network",
-                "the skill is untrusted, and declares no network for this command",
-            )?,
-            policy(
-                egress_rules(declared),
-                "undeclared-destination",
-                "the skill is untrusted, and does not declare this destination",
-            )?,
-        ];
-        Ok(Self { declared: declared.clone(), policies })
+    pub fn new(declared: &Narrowing, host: &dyn Host) -> Result<Arc<Self>, Diagnostic> {
+        // Those for programs come first, so that both policies have the same automata.
+        let mut rules = exec_rules(declared, host);
+        rules.extend(egress_rules(declared));
+        rules.push(refusal(
+            "undeclared-destination",
+            "egress",
+            "does not declare this destination",
+        ));
+        rules.push(refusal("no-network", "egress", "declares no network for this command"));
+        for (place, rule) in rules.iter_mut().enumerate() {
+            rule["priority"] = place.into();
+        }
+        let policy = json!({ "name": NAME, "default_verdict": "deny", "rules": rules });
+        let bytes = json!({ "version": 1, "policies": [policy] }).to_string().into();
+        let (mut config, _) = load::read(&[Source { name: NAME.to_owned(), bytes }], host)?;
+        let mut online = Policy { narrows: true, ..config.policies.remove(0) };
+        let (no_network, mut offline) = (online.rules.pop(), online.clone());
+        offline.rules.retain(|rule| rule.applies_to(Stage::Exec));
+        offline.rules.extend(no_network);
+        Ok(Self { declared: declared.clone(), policies: [offline, online] }.into())
     }
+
+    /// For a skill whose manifest cannot be enforced.
+    pub fn closed() -> Result<Arc<Self>, Diagnostic> {
+        Self::new(&Narrowing { programs: Some(Vec::new()), ..Narrowing::default() }, &())
+    }
+}
+
+fn refusal(id: &str, stage: &str, cause: &str) -> Value {
+    let label = format!("the skill is untrusted, and {cause}");
+    json!({ "id": id, "label": label, "stage": stage, "verdict": "deny" })
 }
 
 fn egress_rules(declared: &Narrowing) -> Vec<Value> {
@@ -111,8 +128,8 @@ fn exec_rules(declared: &Narrowing, host: &dyn Host) -> Vec<Value> {
     let Some(programs) = &declared.programs else {
         return vec![json!({ "stage": "exec", "verdict": "allow" })];
     };
-    let mut paths: BTreeSet<_> = declared.scripts.iter().map(|it| glob::escape(&it.0)).collect();
-    let (mut scripts, mut allowed) = (declared.scripts.clone(), Vec::new());
+    let (mut paths, mut allowed) = (BTreeSet::new(), Vec::new());
+    let mut scripts = declared.scripts.clone();
     for program in programs {
         paths.extend(globs(program, host));
         let real = host.resolve(program).into_iter();
@@ -123,32 +140,45 @@ fn exec_rules(declared: &Narrowing, host: &dyn Host) -> Vec<Value> {
             let own = glob::escape(known.map_or(program, |it| it.1));
             paths.extend(HELPER_DIRECTORIES.map(|directory| format!("{directory}/{own}/**")));
         }
-        if program == "git" {
-            allowed.push(json!({ "path": globs("sh", host), "args_regex": GIT_SHELL }));
-        }
     }
-    allowed.extend((!paths.is_empty()).then(|| json!({ "path": paths })));
-    // `env` starts a script's interpreter as a program of its own, and so can the skill.
-    let mut by_interpreter: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
-    for (path, interpreter) in &scripts {
-        let names = by_interpreter.entry(interpreter.as_str()).or_default();
-        names.extend(path.rsplit('/').next().map(regex::escape));
+    // A rule for each, as many skills have the same programs, and none the same scripts.
+    let own = declared.scripts.iter().map(|it| glob::escape(&it.0)).collect();
+    allowed.extend([paths, own].iter().filter(|it| !it.is_empty()).map(|it| json!({ "path": it })));
+    for (transport, regex) in
+        GIT_TRANSPORTS.iter().filter(|_| programs.iter().any(|it| it == "git"))
+    {
+        allowed.push(json!({ "path": globs(transport, host), "args_regex": regex }));
     }
-    for (interpreter, names) in by_interpreter {
-        for names in Vec::from_iter(names).chunks(8) {
-            let regex = format!("^(-[uIBx] )*([^ -][^ ]*/|/)?({})( |$)", names.join("|"));
-            allowed.push(
-                json!({ "path": globs(&interpreter.replace('*', ""), host), "args_regex": regex }),
-            );
-        }
-    }
-    let label = "the skill is untrusted, and its `allowed-tools` do not name this program";
-    let rest = json!({ "id": "undeclared-program", "priority": 101, "label": label, "stage": "exec", "verdict": "deny" });
+    allowed.extend(interpreter_rules(&scripts, host));
+    let allowed = allowed.into_iter().map(|exec| json!({ "exec": exec, "verdict": "allow" }));
     allowed
-        .into_iter()
-        .map(|exec| json!({ "exec": exec, "verdict": "allow" }))
-        .chain([rest])
+        .chain([refusal(
+            "undeclared-program",
+            "exec",
+            "does not name this program in `allowed-tools`",
+        )])
         .collect()
+}
+
+/// `env` starts a script's interpreter as a program of its own, and so can the skill.
+fn interpreter_rules(scripts: &[(String, String)], host: &dyn Host) -> Vec<Value> {
+    let mut by_interpreter: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
+    for (path, interpreter) in scripts.iter().filter(|it| is_interpreter(&it.1)) {
+        let name = regex::escape(path.rsplit('/').next().unwrap_or(path));
+        let spellings = by_interpreter.entry(interpreter.as_str()).or_default();
+        spellings.extend(path.contains(' ').then(|| regex::escape(path)).into_iter().chain([name]));
+    }
+    let mut rules = Vec::new();
+    for (interpreter, spellings) in by_interpreter {
+        // `uv run` goes on to start Python.
+        let mut path = globs(interpreter, host);
+        path.extend((interpreter == "uv").then(|| globs("python3", host)).unwrap_or_default());
+        for some in Vec::from_iter(spellings).chunks(4) {
+            let regex = format!("^{OPTIONS}([^ -][^ ]*/|/)?({})( |$)", some.join("|"));
+            rules.push(json!({ "path": path, "args_regex": regex }));
+        }
+    }
+    rules
 }
 
 /// Where the program with this name or path is, or would be installed.

@@ -1,12 +1,18 @@
 //! Globs and regexes, parsed once. The evaluator runs them as NFAs, the kernel as DFAs.
 
+use std::sync::{Arc, OnceLock};
+
+use regex_automata::dfa::dense;
 use regex_automata::nfa::thompson::pikevm::PikeVM;
 use regex_automata::nfa::thompson::{self, NFA};
+use regex_automata::util::primitives::StateID;
 use regex_syntax::hir::Hir;
 
 use crate::glob;
 use crate::limits::AUTOMATON_BYTES;
 use crate::printable::quoted;
+
+pub type Dfa = dense::DFA<Vec<u32>>;
 
 #[derive(Clone, Debug)]
 pub struct Pattern {
@@ -16,6 +22,8 @@ pub struct Pattern {
     pub meant: Vec<String>,
     pub hir: Hir,
     matcher: PikeVM,
+    /// With its start, for a manifest. `None` if it is too large.
+    pub automaton: Arc<OnceLock<Option<(Dfa, StateID)>>>,
 }
 
 impl Pattern {
@@ -59,7 +67,7 @@ impl Pattern {
     fn new(sources: Vec<String>, hir: Hir) -> Result<Self, String> {
         let matcher = nfa(&[&hir]).and_then(|nfa| PikeVM::new_from_nfa(nfa).ok());
         let matcher = matcher.ok_or_else(|| too_complex(&sources))?;
-        Ok(Self { meant: sources.clone(), sources, hir, matcher })
+        Ok(Self { meant: sources.clone(), sources, hir, matcher, automaton: Arc::default() })
     }
 
     pub fn matches(&self, text: &[u8]) -> bool {

@@ -8,6 +8,9 @@ use regex::bytes::{Captures, Regex, RegexBuilder};
 const SECRET_NAME: &str =
     "(?i:pass(?:word|wd|phrase)|secret|token|api[-_]?key|(?:access|private)[-_]?key|credential)";
 
+/// How many of [`PATTERNS`] know a secret by its own form.
+const KNOWN_FORMATS: usize = 8;
+
 /// In each pattern, the group `it` is the secret. They run in this order.
 static PATTERNS: LazyLock<Vec<(&str, Regex)>> = LazyLock::new(|| {
     let named = format!(r#"{SECRET_NAME}[\w-]*["']?(?:=|: *)(?<it>"[^"]*"|'[^']*'|[^\s&"']+)"#);
@@ -25,6 +28,7 @@ static PATTERNS: LazyLock<Vec<(&str, Regex)>> = LazyLock::new(|| {
         ("credentials", r#"(?i:\b(?:authorization|cookie)): *(?<it>[^\r\n"']+)"#),
         ("password", r"://[^\s/:@]*:(?<it>[^\s/]+)@"),
         ("password", r"(?:^|\s)(?:-u *|--(?:proxy-)?user[ =])[^\s:]+:(?<it>\S+)"),
+        ("secret", r#"[?&](?i:key|sig|signature)=(?<it>[^\s&"']+)"#),
         ("secret", &named),
         ("secret", &flag),
     ]
@@ -62,12 +66,21 @@ pub fn redact_arguments(arguments: &[impl AsRef<[u8]>]) -> Vec<String> {
 }
 
 pub fn redact_text(text: &[u8]) -> String {
+    redact_with(&PATTERNS, text)
+}
+
+/// For prose, where a word after "token:" is no secret. It takes out only the known formats.
+pub fn redact_tokens(text: &str) -> String {
+    redact_with(&PATTERNS[..KNOWN_FORMATS], text.as_bytes())
+}
+
+fn redact_with(patterns: &[(&str, Regex)], text: &[u8]) -> String {
     // Shorter than any pattern's match; most arguments are.
     if text.len() < 5 {
         return String::from_utf8_lossy(text).into_owned();
     }
     let mut text = text.to_vec();
-    for (kind, pattern) in PATTERNS.iter() {
+    for (kind, pattern) in patterns {
         let replace = |found: &Captures<'_>| {
             let whole = found.get_match();
             match found.name("it") {

@@ -45,7 +45,7 @@ skills:
 #[test]
 fn a_file_as_people_save_it_means_the_same_as_a_clean_one() {
     let meaning = |bytes: &[u8]| {
-        let Loaded { config, tables, warnings } = load_files(&[bytes]).unwrap();
+        let Loaded { config, tables, warnings, .. } = load_files(&[bytes]).unwrap();
         let modes: Vec<_> =
             config.skills.iter().map(|(name, it)| (name.clone(), it.mode)).collect();
         (bytemuck::cast_slice::<_, u8>(&tables.finish().0).to_vec(), modes, warnings.len())

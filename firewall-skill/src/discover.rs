@@ -28,8 +28,8 @@ pub struct Discovery {
     pub origins: Vec<Origin>,
     /// Directories that could not be read, and so may hold any skill.
     pub failures: Vec<String>,
-    /// Links to skills elsewhere, which are not followed.
-    pub links: Vec<PathBuf>,
+    /// What looks like a skill and was passed over.
+    pub notes: Vec<String>,
 }
 
 impl Origin {
@@ -68,16 +68,35 @@ pub fn discover(path: &Path) -> Result<Discovery> {
         found.origins.extend(is_skill.then(|| Origin::Folder(directory.clone())));
         for entry in entries {
             let (path, name) = (entry.path(), entry.file_name().to_string_lossy().to_lowercase());
+            let is_configuration = CONFIGURATIONS.contains(&name.as_str());
             match entry.file_type() {
                 Ok(kind) if kind.is_dir() => waiting.push(path),
                 Ok(kind) if kind.is_symlink() => {
-                    let is_elsewhere =
-                        |real: PathBuf| !real.starts_with(&root) && is_skill_folder(&real);
-                    found.links.extend(path.canonicalize().is_ok_and(is_elsewhere).then_some(path));
+                    let is_elsewhere = |real: PathBuf| {
+                        !real.starts_with(&root) && (is_configuration || is_skill_folder(&real))
+                    };
+                    if path.canonicalize().is_ok_and(is_elsewhere) {
+                        found.notes.push(format!(
+                            "{} is a link to elsewhere; name it to scan it",
+                            path.display()
+                        ));
+                    }
                 }
                 _ if is_skill && FOLDER_MANIFESTS.contains(&name.as_str()) => {}
                 _ if name.ends_with(".json") => {
-                    found.origins.extend(in_json(path, CONFIGURATIONS.contains(&name.as_str())));
+                    let origins = in_json(path.clone(), is_configuration);
+                    let text = || formats::text_of(&read_alone(&path).unwrap_or_default());
+                    if origins.is_empty()
+                        && !is_configuration
+                        && name != "plugin.json"
+                        && text().contains("\"mcpServers\"")
+                    {
+                        found.notes.push(format!(
+                            "no server in {} could be read; name it to see why",
+                            path.display()
+                        ));
+                    }
+                    found.origins.extend(origins);
                 }
                 _ => {}
             }
@@ -102,13 +121,15 @@ pub fn origins_at(path: &Path) -> Result<Vec<Origin>> {
         );
         return Ok(servers);
     }
-    let lower = real.to_string_lossy().to_lowercase();
+    // Such a file stands for the folder that it is in, even if it is a link.
+    let given = std::path::absolute(path)?;
+    let lower = given.to_string_lossy().to_lowercase();
     for marker in [SKILL_MD, SKILL_JSON, PLUGIN_JSON, FOLDER_MANIFESTS[0]] {
-        let folder = real.ancestors().nth(marker.split('/').count());
+        let folder = given.ancestors().nth(marker.split('/').count());
         if let Some(folder) =
             folder.filter(|_| lower.ends_with(&format!("/{}", marker.to_lowercase())))
         {
-            return Ok(vec![Origin::Folder(folder.to_owned())]);
+            return Ok(vec![Origin::Folder(self::real(folder)?)]);
         }
     }
     let bytes = read_alone(&real).with_context(|| format!("cannot read {shown}"))?;

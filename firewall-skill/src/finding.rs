@@ -1,6 +1,6 @@
 //! What the scanner has to say of a skill.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use firewall_policy::redact_text;
 use serde::{Deserialize, Serialize};
@@ -47,6 +47,19 @@ words! {
 }
 
 impl FindingKind {
+    pub(crate) fn is_attack(self) -> bool {
+        matches!(
+            self,
+            Self::ReverseShell
+                | Self::DownloadExecute
+                | Self::EnvExfiltration
+                | Self::CredentialAccess
+                | Self::DestructiveCommand
+                | Self::EncodedPayload
+                | Self::Persistence
+        )
+    }
+
     /// For someone who is not an engineer.
     pub const fn meaning(self) -> &'static str {
         match self {
@@ -92,19 +105,29 @@ pub struct Finding {
 pub(crate) struct Spot<'a> {
     pub file: &'a str,
     pub line: Option<usize>,
+    /// Tells apart the lines of a string that is all on one line of the file.
+    pub part: usize,
 }
 
 impl<'a> Spot<'a> {
+    pub fn at(file: &'a str, line: Option<usize>) -> Self {
+        Self { file, line, part: 0 }
+    }
+
     pub fn whole(file: &'a str) -> Self {
-        Self { file, line: None }
+        Self::at(file, None)
     }
 }
+
+/// A kind, a [`Spot`] and a target.
+type Key = (FindingKind, String, Option<usize>, usize, String);
 
 /// Keeps each finding once, and a bounded number of each kind.
 #[derive(Clone, Default)]
 pub(crate) struct Findings {
     all: Vec<Finding>,
-    seen: HashSet<(FindingKind, String, Option<usize>, String)>,
+    /// With the index of each.
+    seen: HashMap<Key, usize>,
     counts: HashMap<(FindingKind, Severity), usize>,
 }
 
@@ -123,10 +146,27 @@ impl Findings {
         let start: String = target.trim().chars().take(4 * TARGET_CHARS).collect();
         let target: String = redact_text(start.as_bytes()).chars().take(TARGET_CHARS).collect();
         let (file, line) = (spot.file.to_owned(), spot.line);
-        if self.seen.insert((kind, file.clone(), line, target.clone())) {
-            *self.counts.entry((kind, severity)).or_default() += 1;
-            self.all.push(Finding { kind, severity, target, file, line, message: message.into() });
+        // Several signs can match one command, and the gravest stands.
+        let apart = if kind.is_attack() && line.is_some() { String::new() } else { target.clone() };
+        let key = (kind, file.clone(), line, spot.part, apart);
+        let finding = Finding {
+            kind,
+            severity,
+            target,
+            file,
+            line,
+            message: redact_text(message.into().as_bytes()),
+        };
+        match *self.seen.entry(key).or_insert(self.all.len()) {
+            index if index == self.all.len() => self.all.push(finding),
+            index if self.all[index].severity < severity => self.all[index] = finding,
+            _ => return,
         }
+        *self.counts.entry((kind, severity)).or_default() += 1;
+    }
+
+    pub fn has(&self, kind: FindingKind, file: &str, target: &str) -> bool {
+        self.iter().any(|it| it.kind == kind && it.file == file && it.target == target)
     }
 
     pub fn is_full(&self, class: (FindingKind, Severity)) -> bool {

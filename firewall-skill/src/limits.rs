@@ -13,5 +13,7 @@ pub const FRONTMATTER_BYTES: usize = 64 << 10;
 pub const ITEMS: usize = 256;
 /// Of one item in such a list, or of a name.
 pub const ITEM_BYTES: usize = 1024;
+/// The texts and commands of a skill's manifests together.
+pub const STRINGS: usize = 16_384;
 /// Of one kind and severity, in one report.
 pub const FINDINGS: usize = 50;

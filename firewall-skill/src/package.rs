@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use firewall_policy::interpreter_of;
+use firewall_policy::{interpreter_of, is_interpreter};
 use serde::{Deserialize, Serialize};
 
 use crate::discover::Origin;
-use crate::finding::{FindingKind, Findings, Severity};
+use crate::finding::{FindingKind, Findings, Severity, Spot};
 use crate::folder::{File, Folder, read_alone};
 use crate::formats;
 use crate::limits;
@@ -30,6 +30,8 @@ pub struct Package {
     pub(crate) commands: Vec<Quote>,
     /// What a model is shown, where that is not a file's text as it stands.
     pub(crate) prose: Vec<Quote>,
+    /// The files, and the directories of prose, that a harness takes for instructions.
+    pub(crate) instructions: Vec<String>,
     pub(crate) signature: Option<String>,
     pub(crate) findings: Findings,
 }
@@ -91,6 +93,7 @@ impl Package {
             links: Vec::new(),
             commands: Vec::new(),
             prose: Vec::new(),
+            instructions: Vec::new(),
             signature: None,
             findings: Findings::default(),
         }
@@ -103,6 +106,12 @@ impl Package {
             Some(finding) => anyhow::bail!("{}: {}", path.display(), finding.message),
             None => Ok(()),
         }
+    }
+
+    /// Where the main file has this word.
+    pub(crate) fn spot_of(&self, word: &str) -> Spot<'_> {
+        let text = self.texts.raw.get(&self.main_file);
+        Spot::at(&self.main_file, text.and_then(|text| formats::line_of(text, word)))
     }
 
     pub(crate) fn contents(&self, inline_commands: usize) -> Contents {
@@ -120,7 +129,8 @@ impl Package {
             };
             let interpreter =
                 interpreter_of(&file.bytes).or_else(|| by_name().map(str::to_owned))?;
-            (file.path.len() <= limits::ITEM_BYTES).then(|| (file.path.clone(), interpreter))
+            (is_interpreter(&interpreter) && file.path.len() <= limits::ITEM_BYTES)
+                .then(|| (file.path.clone(), interpreter))
         };
         Contents {
             files: self.files.len(),

@@ -118,16 +118,7 @@ impl Safety {
 }
 
 fn penalty(finding: &Finding) -> u8 {
-    let is_attack = matches!(
-        finding.kind,
-        ReverseShell
-            | DownloadExecute
-            | EnvExfiltration
-            | CredentialAccess
-            | DestructiveCommand
-            | EncodedPayload
-            | Persistence
-    );
+    let is_attack = finding.kind.is_attack();
     match (finding.kind, finding.severity) {
         (ToolCreep | FsWriteUnsafe | NetworkEgress | DataScope | Unsigned, _)
         | (_, Severity::Info) => 0,

@@ -4,6 +4,8 @@ const SHELLS: [&str; 8] =
     ["bash", "shell", "sh", "powershell", "shell.exec", "shell_exec", "exec", "run_command"];
 const WRITERS: [&str; 7] =
     ["write", "edit", "multiedit", "notebookedit", "write_file", "fs_write", "workspace_write"];
+const KEYWORDS: [&str; 12] =
+    ["", "!", "{", "}", "if", "then", "elif", "else", "fi", "while", "do", "done"];
 /// Where a pattern or a hook finds the skill's own files.
 const FOLDER_VARIABLES: [&str; 4] =
     ["${CLAUDE_SKILL_DIR}/", "${CLAUDE_PLUGIN_ROOT}/", "$CLAUDE_SKILL_DIR/", "{baseDir}/"];
@@ -40,11 +42,18 @@ fn is_among(tool: &str, names: &[&str]) -> bool {
 }
 
 pub fn is_shell(tool: &str) -> bool {
-    is_among(tool, &SHELLS)
+    tool == "*" || is_among(tool, &SHELLS)
 }
 
 pub fn can_write(tool: &str) -> bool {
     is_shell(tool) || is_among(tool, &WRITERS)
+}
+
+/// Whether it has the assistant reach out by itself, where no run holds it.
+pub fn is_remote(tool: &str) -> bool {
+    tool == "*"
+        || tool.starts_with("mcp__")
+        || is_among(tool, &["webfetch", "websearch", "web_fetch", "web_search"])
 }
 
 /// The host of `WebFetch(domain:example.com)`.
@@ -56,7 +65,10 @@ pub fn domain(tool: &str) -> Option<&str> {
 /// in the skill's folder is relative.
 pub fn programs_in(command: &str) -> Vec<String> {
     let program = |simple: &str| {
-        let word = simple.split_whitespace().find(|word| !word.contains('='))?;
+        let mut words = simple.split_whitespace().map(|word| word.trim_start_matches('('));
+        let word = words
+            .find(|word| !word.contains('=') && !KEYWORDS.contains(word))
+            .filter(|it| *it != "for")?;
         let word = word.trim_end_matches(":*").replace(['"', '\''], "");
         let own = FOLDER_VARIABLES.iter().find_map(|variable| word.strip_prefix(variable));
         Some(own.map_or(word.clone(), |path| format!("./{path}")))
@@ -74,10 +86,10 @@ pub fn programs_in(command: &str) -> Vec<String> {
     command.replace("&&", ";").split(is_separator).filter_map(program).collect()
 }
 
-/// The programs of the shell patterns among `tools`. `None` if there is none, or one admits any.
+/// The programs of the `Bash(...)` patterns among `tools`. `None` if there is none, or one admits any.
 pub fn programs<'a>(tools: impl Iterator<Item = &'a str>) -> Option<Vec<String>> {
     let mut all = Vec::new();
-    for tool in tools.filter(|tool| is_shell(tool)) {
+    for tool in tools.filter(|tool| *tool == "*" || is_among(tool, &["bash"])) {
         all.extend(programs_in(parts(tool).1?));
     }
     all.sort();

@@ -84,6 +84,16 @@ fn additions(old: &Report, new: &Report) -> Vec<String> {
     added.extend(permissions(new).difference(&permissions(old)).cloned());
     // Dropping a limit is adding what it kept out.
     let (had, has) = (tools::programs(before.allowed()), tools::programs(after.allowed()));
+    if let Some((had, has)) = had.as_ref().zip(has.as_ref()) {
+        let programs =
+            has.iter().filter(|program| !had.iter().any(|it| tools::matches(it, program)));
+        let interpreters = new
+            .contents
+            .scripts
+            .values()
+            .filter(|name| !old.contents.scripts.values().any(|it| it == *name));
+        added.extend(programs.chain(interpreters).map(|it| format!("the program {it}")));
+    }
     added.extend((had.is_some() && has.is_none()).then(|| "any program".to_owned()));
     added.extend(
         (before.allowed_tools.is_some() && after.allowed_tools.is_none())
@@ -116,7 +126,9 @@ fn permissions(report: &Report) -> BTreeSet<String> {
     all.extend(manifest.requires.iter().map(|it| format!("the requirement {it}")));
     for (path, permissions) in manifest.script_permissions() {
         all.extend(permissions.network.then(|| format!("the network for {path}")));
-        all.extend(permissions.filesystem_write.then(|| format!("writing for {path}")));
+        let place =
+            if manifest.write_scopes().next().is_none() { " in the working directory" } else { "" };
+        all.extend(permissions.filesystem_write.then(|| format!("writing{place} for {path}")));
     }
     all
 }

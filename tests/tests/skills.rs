@@ -49,7 +49,7 @@ fn a_clean_skill_installs_and_any_other_needs_a_person_who_lifts_no_mode() {
         .stdout;
     assert!(
         shown.contains("| Do the job.")
-            && shown.contains("It cannot:")
+            && shown.contains("cannot:")
             && !shown.contains(['\x07', '\u{9b}']),
         "{shown}"
     );
@@ -97,7 +97,15 @@ fn a_changed_folder_is_rescanned_before_it_runs_and_only_tightens() {
     assert_eq!([launch(&lab, "a"), edit(FLAGGED), edit("")], [0, 75, 75]);
     lab.write_skill("a", "description: Unread");
     lab.cli(&["skill", "approve", "a"]).failed(1, "has changed since");
-    lab.cli(&["skill", "approve", "a"]).succeeded();
+    lab.cli(&["skill", "approve", "a", "--content", "sha256:00"]).failed(1, "has changed since");
+    lab.cli(&[
+        "skill",
+        "approve",
+        "a",
+        "--content",
+        lab.skill("a")["content_hash"].as_str().unwrap(),
+    ])
+    .succeeded();
     assert_eq!([launch(&lab, "a"), edit(BLOCKED), edit("")], [0, 126, 126]);
     let expected = [
         "installed",
@@ -186,6 +194,8 @@ fn a_name_is_one_skills_until_it_is_removed_or_its_time_is_up() {
     );
     lab.cli(&["skill", "show", "t"]).failed(1, "no skill is named");
     assert_eq!((launch(&lab, "t"), &lab.skill("t")["source"]), (75, &json!("auto_detected")));
+    lab.add_skill("s", "", &["--tier", "approved"]);
+    assert_eq!((probe.wrapper.wait().unwrap().code(), launch(&lab, "s")), (Some(137), 0));
 }
 
 #[test]
@@ -230,6 +240,7 @@ fn an_auto_detected_skill_gets_a_manifest_of_what_it_tried() {
     let skill = lab.skill("x");
     assert_eq!([&skill["mode"], &skill["scan_verdict"]], ["quarantine", "blocked"]);
     assert!(skill["manifest"]["tools"][0].as_str().unwrap().ends_with("sh *)"), "{skill}");
+    lab.cli(&["skill", "approve", "x"]).failed(1, "is blocked");
     assert_eq!(lab.json(&["skill", "rescan", "x"])[0]["mode"], "block");
 
     assert_eq!(launch(&lab, "y"), 75);
@@ -295,4 +306,48 @@ fn narrowing_holds_in_shadow_mode_with_no_policy_and_around_a_nested_run() {
     assert!(probes[1].finish().stderr.contains("for the enclosing skill \"n\""));
     lab.probe().perform(connect);
     server.wait_for_ends(1);
+}
+
+#[test]
+fn an_untrusted_skill_cannot_change_or_replace_an_installed_one() {
+    let lab = Lab::with(&with_settings(""));
+    lab.add_skill("writer", "allowed-tools: Bash", &[]);
+    lab.add_skill("other", "", &["--tier", "approved"]);
+    fs::create_dir(lab.path("work")).unwrap();
+    Ran::of(lab.program("chmod").args(["-R", "a+rwX", "skills", "work"])).succeeded();
+    Ran::of(lab.program("chmod").args(["-t", "."])).succeeded();
+    let attempts = [
+        ": >work/a",
+        ": >skills/other/SKILL.md",
+        "mv skills/writer skills/old",
+        "mv skills old",
+        "ln skills/other/SKILL.md work/b",
+    ];
+    for user in [0, MEMBER] {
+        let _ = fs::remove_file(lab.path("work/a"));
+        let run = |line| {
+            Ran::of(
+                &mut lab.command_as(user, &["run", "--skill", "writer", "--", "sh", "-c", line]),
+            )
+        };
+        assert_eq!(
+            attempts.map(|line| run(line).code == 0),
+            [true, false, false, false, false],
+            "{user}"
+        );
+    }
+}
+
+#[test]
+fn a_mode_in_the_file_counts_for_an_installed_skill_too() {
+    let listed = |mode| with_settings("").replace("name: s", &format!("name: a, mode: {mode}"));
+    let lab = Lab::with(&listed("quarantine"));
+    assert_eq!(lab.add_skill("a", "", &[])["mode"], "quarantine");
+    lab.cli(&["skill", "approve", "a"]).succeeded();
+    assert_eq!(launch(&lab, "a"), 0);
+    lab.reload(&listed("block"));
+    lab.reload(&with_settings(""));
+    lab.cli(&["skill", "mode", "a", "allow"]).succeeded();
+    lab.reload(&listed("block"));
+    assert_eq!(launch(&lab, "a"), 126);
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use firewall_policy::{Mode, SkillName};
-use firewall_skill::{Origin, Source, Tier, origins_at};
+use firewall_skill::{Origin, ScanVerdict, Source, Tier, origins_at};
 use jiff::{Span, SpanRelativeTo};
 
 use super::skill_text::{self, Depth};
@@ -89,15 +89,21 @@ fn add(origin: Origin, options: &Options, socket: &Path, json: bool) -> Result<(
     let Proposal { skill, needs_confirmation } = *proposal;
     if !json {
         skill_text::show(&skill, options.depth)?;
+        if options.depth.raw {
+            skill_text::show(&skill, Depth::default())?;
+        }
         output::line("")?;
     }
     // With JSON there is no summary for a person to agree to.
     let is_confirmed = options.yes || needs_confirmation && !json && confirm(&skill)?;
+    let cause = match skill.scan_verdict {
+        Some(ScanVerdict::Clean) => "the profile is paranoid".to_owned(),
+        other => format!("its scan is {}", or_dash(other)),
+    };
     ensure!(
         is_confirmed || !needs_confirmation,
-        "\"{}\" was not installed: its scan is {}, and it needs a person to confirm it; answer y, or pass --yes",
-        skill.name,
-        or_dash(skill.scan_verdict)
+        "\"{}\" was not installed: {cause}, so it needs a person's yes, or --yes",
+        skill.name
     );
     let consent = Consent { content_hash: skill.content_hash.unwrap_or_default(), is_confirmed };
     for skill in skill::ask(socket, &Request::Install(installation, consent))? {

@@ -50,7 +50,7 @@ enum Command {
     Check(check::Options),
     /// Show the verdict that a policy gives an action, without doing it
     Test(dry_run::Options),
-    /// Scan skills, plugins and MCP servers; exit 0 if all are clean, 1 if flagged, 3 if blocked
+    /// Scan skills, plugins and MCP servers; exit 0 if clean, 1 flagged, 3 blocked, 2 on failure
     Scan(scan::Options),
     /// Install, show and govern skills
     #[command(subcommand)]

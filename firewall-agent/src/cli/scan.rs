@@ -56,12 +56,7 @@ pub fn run(options: &Options, json: bool) -> Result<u8> {
             failures.push(format!("no skill, plugin or MCP server is in {}", given.display()));
         }
         failures.extend(found.failures);
-        for link in found.links {
-            output::note(&format!(
-                "{} is a link to a skill elsewhere; name it to scan it",
-                link.display()
-            ));
-        }
+        found.notes.iter().for_each(|it| output::note(it));
         let origins: Vec<_> =
             found.origins.into_iter().filter(|it| seen.insert(it.clone())).collect();
         let scan_one = |origin: &Origin| {

@@ -45,6 +45,9 @@ pub enum Command {
     Approve {
         /// The skill
         name: SkillName,
+        /// Only if its content has this hash, which `skill show` prints [default: as last scanned]
+        #[arg(long, value_name = "HASH")]
+        content: Option<String>,
     },
     /// Remove a skill and free its name; its files and its record stay
     Remove {
@@ -68,7 +71,7 @@ pub fn run(command: Command, socket: &Path, json: bool) -> Result<u8> {
         Command::Show { name, depth } => (Request::Skill(name), Some(depth)),
         Command::Mode { name, mode } => (Request::SetMode(name, mode), None),
         Command::Rescan { name } => (Request::Rescan(name), None),
-        Command::Approve { name } => (Request::Approve(name), None),
+        Command::Approve { name, content } => (Request::Approve(name, content), None),
         Command::Remove { name } => (Request::Remove(name), None),
     };
     let skills = ask(socket, &request)?;

@@ -94,6 +94,7 @@ fn facts(skill: &SkillView, in_detail: bool) -> Result<()> {
             }),
         ),
         ("expires", skill.expires.clone()),
+        ("content", skill.content_hash.clone()),
     ];
     if in_detail || skill.summary.is_none() {
         rows.extend([
@@ -101,7 +102,6 @@ fn facts(skill: &SkillView, in_detail: bool) -> Result<()> {
             ("version", manifest.as_ref().and_then(|it| it.version.clone())),
             ("path", skill.path.clone()),
             ("installed", skill.installed.clone()),
-            ("content", skill.content_hash.clone()),
             ("risk score", skill.risk_score.map(|it| format!("{it} of 100"))),
             ("safety score", skill.safety.map(|it| format!("{} of 100", it.score))),
             ("active runs", Some(skill.runs_active.to_string())),
@@ -114,7 +114,7 @@ fn facts(skill: &SkillView, in_detail: bool) -> Result<()> {
 fn summarize(summary: &Summary) -> Result<()> {
     for (title, items) in [
         ("\nIt can:", &summary.can),
-        ("\nIt cannot:", &summary.cannot),
+        ("\nIts programs cannot:", &summary.cannot),
         ("\nUnusual:", &summary.unusual),
     ] {
         if !items.is_empty() {

@@ -55,7 +55,7 @@ pub enum Request {
     Propose(Installation),
     Install(Installation, Consent),
     Rescan(SkillName),
-    Approve(SkillName),
+    Approve(SkillName, Option<String>),
     Remove(SkillName),
     Publishers,
     AddPublisher(PublisherName, PublicKey),

@@ -99,7 +99,9 @@ impl Connection {
                 skills([service.install(installation, consent, caller).await?])
             }
             Request::Rescan(name) => skills([service.rescan(name, caller).await?]),
-            Request::Approve(name) => skills([service.approve(name, caller).await?]),
+            Request::Approve(name, content) => {
+                skills([service.approve(name, content, caller).await?])
+            }
             Request::Remove(name) => skills([service.remove(name, caller).await?]),
             Request::Publishers => {
                 service.publishers()?.into_iter().map(Reply::Publisher).collect()

@@ -30,7 +30,7 @@ use self::hooks::{Hook, Hooks};
 pub use self::image::Image;
 pub use self::maps::{FIRST_ACCOUNT, FIRST_SLOT, Maps, padded, unpadded};
 pub use self::mounts::{
-    cgroup2_mount, make_control_files_read_only, make_read_only, may_end_with_us,
+    cgroup2_mount, make_control_files_read_only, may_end_with_us, mount_in_place,
     mount_private_bpffs,
 };
 pub use self::offsets::KERNEL_BTF;

@@ -1,5 +1,6 @@
 //! Finds, and where needed mounts, the two file systems that enforcement lives on.
 
+use std::collections::BTreeMap;
 use std::ffi::CStr;
 use std::fs;
 use std::io;
@@ -136,19 +137,25 @@ pub fn make_control_files_read_only() -> Result<()> {
     Ok(())
 }
 
-/// Makes a directory read-only for this process and its children. It must have one thread.
-pub fn make_read_only(directory: &Path) -> Result<()> {
-    let remount = || {
-        enter_private_namespace()?;
-        // These three have the same bits in both sets of flags.
-        let own =
-            MountFlags::from_bits_truncate(rustix::fs::statvfs(directory)?.f_flag.bits() as u32);
-        let kept = own & (MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC);
-        mount::mount_bind_recursive(directory, directory)?;
-        mount::mount_remount(directory, MountFlags::BIND | MountFlags::RDONLY | kept, c"")?;
-        // A working directory inside it is still on the mount below.
-        let inside = std::env::current_dir().ok().filter(|it| it.starts_with(directory));
-        inside.map_or(Ok(()), std::env::set_current_dir)
-    };
-    remount().with_context(|| format!("cannot make {} read-only", directory.display()))
+/// Mounts each path on itself, read-only if its flag is set, for this process and its children. It
+/// must have one thread.
+pub fn mount_in_place(paths: &BTreeMap<PathBuf, bool>) -> Result<()> {
+    enter_private_namespace().context("cannot make a mount namespace")?;
+    let working_directory = std::env::current_dir();
+    for (path, &is_read_only) in paths {
+        let remount = || {
+            // These three have the same bits in both sets of flags.
+            let own =
+                MountFlags::from_bits_truncate(rustix::fs::statvfs(path)?.f_flag.bits() as u32);
+            let kept = own & (MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC);
+            mount::mount_remount(path, MountFlags::BIND | MountFlags::RDONLY | kept, c"")
+        };
+        mount::mount_bind_recursive(path, path)
+            .and_then(|()| if is_read_only { remount() } else { Ok(()) })
+            .with_context(|| format!("cannot protect {} from the run", path.display()))?;
+    }
+    // It is still on the mount below, from which a relative path would pass by these.
+    working_directory
+        .and_then(std::env::set_current_dir)
+        .context("cannot enter the working directory")
 }

@@ -7,13 +7,11 @@ use std::os::unix::fs::{DirBuilderExt, lchown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use firewall_policy::is_interpreter;
 use firewall_skill::trust::{Leash, Writes};
 
 use super::privileges::Identity;
 
-/// Each, with any version after it, runs the file that is its first argument.
-const INTERPRETERS: [&str; 12] =
-    ["sh", "bash", "dash", "zsh", "python", "node", "deno", "bun", "tsx", "ruby", "perl", "php"];
 /// How many words of a command are looked up as files.
 const MAX_MENTIONS: usize = 4096;
 
@@ -33,20 +31,27 @@ pub fn settle(leash: &Leash, folder: Option<&Path>, words: &[OsString]) -> (bool
     leash.settle(launched.as_deref(), &mentions)
 }
 
+/// The command, or the file that it has one of the system's interpreters run.
 fn launched_file(words: &[OsString]) -> Option<&OsString> {
     let (program, arguments) = words.split_first()?;
-    let name = Path::new(program)
-        .file_name()?
-        .to_str()?
-        .trim_end_matches(|it: char| it.is_ascii_digit() || it == '.');
-    if INTERPRETERS.contains(&name) {
-        // Any other option could run other code than the file.
-        arguments
-            .iter()
-            .find(|word| !["-u", "-I", "-B", "-x", "--", "run"].iter().any(|it| word == it))
-    } else {
-        program.as_bytes().contains(&b'/').then_some(program)
+    let (name, is_path) =
+        (Path::new(program).file_name()?.to_str()?, program.as_bytes().contains(&b'/'));
+    let is_systems = || {
+        fs::canonicalize(program).is_ok_and(|it| {
+            ["/usr", "/bin", "/opt", "/nix"].iter().any(|tree| it.starts_with(tree))
+        })
+    };
+    if !is_interpreter(name) || is_path && !is_systems() {
+        return is_path.then_some(program);
     }
+    // Any other option could run other code than the file.
+    let harmless: &[&str] = match name {
+        "uv" | "deno" | "bun" => &["run", "--script"],
+        _ if name.starts_with("python") => &["-u", "-B", "-I"],
+        _ if name.ends_with("sh") => &["-e", "-u", "-x", "-eu"],
+        _ => &[],
+    };
+    arguments.iter().find(|word| !harmless.iter().any(|it| word == it))
 }
 
 /// Removed with the launch.

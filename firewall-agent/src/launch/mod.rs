@@ -168,7 +168,11 @@ fn confine(
     let (folder, scratch) = (terms.folder.as_deref(), scratch.map(Scratch::path));
     let (is_online, writes) =
         terms.leash.as_ref().map(|it| leash::settle(it, folder, order.words)).unzip();
-    let bounds = writes.zip(scratch).map(|(writes, scratch)| Bounds { writes, scratch });
+    let bounds = writes.zip(scratch).map(|(writes, scratch)| Bounds {
+        writes,
+        scratch,
+        skills: &terms.skills,
+    });
     let files = Files::new(landlock, is_scoped, terms, bounds, &identity, program)?;
     let listed = Listed::new(terms, &identity.user());
     if let Some(socket) = listed

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use firewall_policy::{Mode, SkillName, Stage, Verdict, printable};
 use firewall_skill::Texts;
 use jiff::Timestamp;
@@ -48,7 +48,11 @@ impl Service {
         };
         narrowings.remove(name);
         narrowings.extend(new.as_ref().and_then(|it| Some((name.clone(), narrowing_of(&it.0)?))));
-        let policy = Policy::upload(policy_files::again(&config, &narrowings)?)?;
+        let loaded = policy_files::again(&config, &narrowings)?;
+        if let Some(cause) = loaded.unfit.get(name) {
+            bail!("the manifest of \"{name}\" cannot be enforced: {cause}");
+        }
+        let policy = Policy::upload(loaded)?;
 
         let time = time_text(Timestamp::now());
         let change = new.as_ref().map_or(Change::Remove { time: &time }, |(record, texts)| {
@@ -58,8 +62,8 @@ impl Service {
         let mut registry = state.registry.clone();
         let skill = registry.entry(name)?;
         (skill.record, skill.stamp) = (new.as_ref().map(|it| it.0.clone().into()), None);
-        (skill.stored.is_removed, skill.stored.observed) = (new.is_none(), Default::default());
         adjust(&mut skill.stored);
+        (skill.stored.is_removed, skill.stored.observed) = (new.is_none(), Default::default());
         state.install(&self.kernel.maps, policy, registry, Some((name, change)))?;
         self.after_install(&mut state);
         drop(state);

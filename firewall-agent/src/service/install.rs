@@ -5,16 +5,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use firewall_policy::{Mode, Profile, SkillName};
-use firewall_skill::{Origin, Package, Source, Texts, Tier, scan, trust};
+use firewall_policy::{Config, Mode, Profile, SkillName};
+use firewall_skill::{Origin, Package, Report, Source, Texts, Tier, scan, trust};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::changes::Note;
+use super::review::{Occasion, revise};
 use super::{Caller, Service};
 use crate::records::{SkillChange, time_text};
 use crate::skill_view::SkillView;
-use crate::store::{Record, shortened};
+use crate::store::{Record, StoredSkill, shortened};
 
 /// What the operator asks for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -47,17 +48,36 @@ struct Draft {
     record: Record,
     texts: Texts,
     needs_confirmation: bool,
-    is_update: bool,
+    /// For an update, the least mode that it calls for.
+    update: Option<Mode>,
+}
+
+impl Draft {
+    /// What is left of a mode that was commanded for the name.
+    fn adjust(&self) -> impl Fn(&mut StoredSkill) + use<> {
+        let (update, is_mode_given) = (self.update, self.record.is_mode_given);
+        move |stored| {
+            // Leave to run under this name was not given to new files.
+            let is_void = |mode| mode == Mode::Allow || is_mode_given || stored.is_removed;
+            stored.commanded_mode = stored
+                .commanded_mode
+                .filter(|&mode| update.map_or(!is_void(mode), |least| mode >= least));
+            stored.is_removed = false;
+        }
+    }
 }
 
 impl Service {
     pub async fn propose(self: &Arc<Self>, installation: Installation) -> Result<Proposal> {
-        let Draft { name, record, texts, needs_confirmation, .. } =
-            self.in_background(move |service| service.draft(installation)).await??;
-        let is_listed = self.state().policy.config.skills.contains_key(&name);
-        let skill =
-            SkillView { texts: Some(shortened(&texts)), is_listed, ..SkillView::of(name, &record) };
-        Ok(Proposal { skill, needs_confirmation })
+        let draft = self.in_background(move |service| service.draft(installation)).await??;
+        let mut skill = SkillView::of(draft.name.clone(), &draft.record);
+        skill.texts = Some(shortened(&draft.texts));
+        if let Some(mut known) = self.state().registry.skills.get(&draft.name).cloned() {
+            draft.adjust()(&mut known.stored);
+            known.record = Some(draft.record.into());
+            (skill.mode, skill.is_listed) = (known.mode(), known.stored.is_listed);
+        }
+        Ok(Proposal { skill, needs_confirmation: draft.needs_confirmation })
     }
 
     /// Takes every step again, so that nothing rests on the proposal.
@@ -68,100 +88,96 @@ impl Service {
         caller: Caller,
     ) -> Result<SkillView> {
         self.exclusively(move |service| {
-            let Draft { name, record, texts, needs_confirmation, is_update } =
-                service.draft(installation)?;
-            ensure!(
-                record.report.content_hash == consent.content_hash,
-                "the skill changed after it was shown; nothing was installed"
-            );
-            ensure!(
-                consent.is_confirmed || !needs_confirmation,
-                "the skill needs confirmation; nothing was installed"
-            );
-            let reason = format!(
-                "installed as {}; its scan is {}",
-                record.tier, record.report.assessment.scan_verdict
-            );
-            if is_update {
-                service.review(&name, false, Some(caller))?;
+            let draft = service.draft(installation)?;
+            let adjust = draft.adjust();
+            let Draft { name, record, texts, needs_confirmation, update } = draft;
+            let is_as_shown = record.report.content_hash == consent.content_hash;
+            ensure!(is_as_shown, "the skill changed after it was shown; nothing was installed");
+            ensure!(consent.is_confirmed || !needs_confirmation, "the skill needs confirmation");
+            if update.is_some() {
+                service.review(&name, Occasion::Check, Some(caller))?;
             } else {
+                let (tier, verdict) = (record.tier, record.report.assessment.scan_verdict);
+                let reason = format!("installed as {tier}; its scan is {verdict}");
                 let note = Note { change: SkillChange::Installed, reason, caller: Some(caller) };
-                let is_mode_given = record.is_mode_given;
-                service.commit(&name, Some((record, Some(texts))), Some(note), |stored| {
-                    // Leave to run under this name was not given to these files.
-                    stored.commanded_mode.take_if(|mode| *mode == Mode::Allow || is_mode_given);
-                })?;
+                service.end_strays(&name)?;
+                service.commit(&name, Some((record, Some(texts))), Some(note), adjust)?;
             }
             service.view(&name, false)
         })
         .await
     }
 
-    fn draft(&self, installation: Installation) -> Result<Draft> {
-        let Installation { origin, name, source, tier, mode, ttl } = installation;
-        let package = Package::read(&origin)?;
-        package.validate(origin.path())?;
-        let name = name
-            .map_or_else(|| package.manifest.skill_name(), Ok)
-            .map_err(|fault| anyhow!("{fault}; give it another with --name"))?;
-        let (config, publishers, known) = {
-            let state = self.state();
-            (
-                state.policy.config.clone(),
-                state.settings.publishers()?,
-                state.registry.skills.get(&name).and_then(|it| it.record.clone()),
-            )
-        };
-        let report =
-            scan(&package, source.or(known.as_ref().map(|it| it.report.source)), &publishers);
-        let needs_confirmation = trust::needs_confirmation(config.profile, &report);
-        if let Some(known) = known {
-            if known.origin != origin || known.report.content_hash == report.content_hash {
-                let (kind, path) = (known.report.manifest.kind, known.origin.path().display());
-                bail!(
-                    "the name \"{name}\" is already taken by the {kind} at {path}; remove that first, or pass --name"
-                );
-            }
-            ensure!(
-                tier.is_none_or(|it| it == known.tier)
-                    && report.source == known.report.source
-                    && mode.is_none()
-                    && ttl.is_none(),
-                "\"{name}\" is already installed, and an update takes no new --source, --tier, --mode or --ttl; remove it first"
-            );
-            let record = super::review::revise(&known, report, config.profile, false).0;
-            return Ok(Draft {
-                name,
-                record,
-                texts: package.texts,
-                needs_confirmation,
-                is_update: true,
-            });
-        }
+    fn draft(&self, asked: Installation) -> Result<Draft> {
+        let package = Package::read(&asked.origin)?;
+        package.validate(asked.origin.path())?;
+        let name = asked.name.clone().map_or_else(|| package.manifest.skill_name(), Ok);
+        let name = name.map_err(|fault| anyhow!("{fault}; give it another with --name"))?;
+        let state = self.state();
+        let (config, publishers) = (state.policy.config.clone(), state.settings.publishers()?);
+        let known = state.registry.skills.get(&name).and_then(|it| it.record.clone());
+        drop(state);
 
-        let skills_dir =
-            config.skills_dir.as_ref().and_then(|it| Path::new(it).canonicalize().ok());
-        let tier = trust::tier(tier, origin.path(), skills_dir.as_deref(), &report.manifest);
-        ensure!(
-            tier != Tier::Untrusted || config.profile != Profile::Paranoid,
-            "the profile is paranoid, which refuses untrusted skills; if you have reviewed \"{name}\", pass --tier approved"
-        );
-        let now = Timestamp::now();
-        let record = Record {
-            origin,
-            tier,
-            mode: mode.unwrap_or_else(|| trust::first_mode(&report)),
-            is_mode_given: mode.is_some(),
-            held_because: None,
-            is_approved: false,
-            installed: time_text(now),
-            expires: ttl
-                .map(|ttl| now.checked_add(ttl))
-                .transpose()
-                .context("the time to live is too long")?
-                .map(time_text),
-            report,
+        let report =
+            scan(&package, asked.source.or(known.as_ref().map(|it| it.report.source)), &publishers);
+        let needs_confirmation = trust::needs_confirmation(config.profile, &report);
+        let (record, update) = match known {
+            None => (first_record(asked, report, &config)?, None),
+            Some(known) => {
+                check_update(&name, &known, &asked, &report)?;
+                let (record, least) = revise(&known, report, config.profile, Occasion::Check);
+                (record, Some(least))
+            }
         };
-        Ok(Draft { name, record, texts: package.texts, needs_confirmation, is_update: false })
+        Ok(Draft { name, record, texts: package.texts, needs_confirmation, update })
     }
+}
+
+fn check_update(
+    name: &SkillName,
+    known: &Record,
+    asked: &Installation,
+    new: &Report,
+) -> Result<()> {
+    let (kind, path) = (known.report.manifest.kind, known.origin.path().display());
+    ensure!(
+        known.origin == asked.origin,
+        "the name \"{name}\" is already taken by the {kind} at {path}; remove that, or pass --name"
+    );
+    ensure!(
+        known.report.content_hash != new.content_hash,
+        "\"{name}\" is already installed, and unchanged"
+    );
+    let has_new_terms = asked.tier.is_some_and(|it| it != known.tier)
+        || new.source != known.report.source
+        || asked.mode.is_some()
+        || asked.ttl.is_some();
+    ensure!(!has_new_terms, "an update of \"{name}\" takes no --source, --tier, --mode or --ttl");
+    Ok(())
+}
+
+fn first_record(asked: Installation, report: Report, config: &Config) -> Result<Record> {
+    let skills_dir = config.skills_dir.as_ref().and_then(|it| Path::new(it).canonicalize().ok());
+    let tier =
+        trust::tier(asked.tier, asked.origin.path(), skills_dir.as_deref(), &report.manifest);
+    if tier == Tier::Untrusted && config.profile == Profile::Paranoid {
+        let hint = match report.manifest.trust {
+            Some(Tier::Untrusted) => "its own `trust` says so",
+            _ => "once you have reviewed it, pass --tier approved",
+        };
+        bail!("the profile is paranoid, which refuses untrusted skills; {hint}");
+    }
+    let now = Timestamp::now();
+    let expires = asked.ttl.map(|ttl| now.checked_add(ttl)).transpose();
+    Ok(Record {
+        origin: asked.origin,
+        tier,
+        mode: asked.mode.unwrap_or_else(|| trust::first_mode(&report)),
+        is_mode_given: asked.mode.is_some(),
+        held_because: None,
+        is_approved: false,
+        installed: time_text(now),
+        expires: expires.context("the time to live is too long")?.map(time_text),
+        report,
+    })
 }

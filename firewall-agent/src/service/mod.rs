@@ -2,6 +2,7 @@
 //! signals are front ends to it.
 
 mod advice;
+mod approval;
 mod attribution;
 mod changes;
 mod events;
@@ -13,6 +14,7 @@ mod nesting;
 mod policy;
 mod publishers;
 mod registry;
+mod removal;
 mod report;
 mod review;
 mod runs;

@@ -31,6 +31,9 @@ impl Policy {
         for warning in &loaded.warnings {
             tracing::warn!("{warning}");
         }
+        for (skill, cause) in &loaded.unfit {
+            tracing::error!(%skill, "it is denied everything, as its manifest cannot be enforced: {}", printable(cause));
+        }
         let (image, directory) = Image::upload(loaded.tables)?;
         Ok(Self { config: loaded.config.into(), image: image.into(), directory: directory.into() })
     }

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use firewall_policy::{PublisherName, printable};
 use firewall_skill::PublicKey;
 
+use super::review::Occasion;
 use super::{Caller, Service};
 use crate::skill_view::PublisherView;
 
@@ -70,7 +71,7 @@ impl Service {
             .map(|(name, _)| name.clone())
             .collect();
         for name in signed {
-            if let Err(error) = self.review(&name, false, Some(caller)) {
+            if let Err(error) = self.review(&name, Occasion::Check, Some(caller)) {
                 tracing::error!("{}", printable(&format!("{error:#}")));
             }
         }

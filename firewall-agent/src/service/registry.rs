@@ -28,8 +28,16 @@ impl Skill {
         self.mode_with_cause().0
     }
 
-    /// Without a command, the stricter of the file's mode and the record's stands.
     pub fn mode_with_cause(&self) -> (Mode, &'static str) {
+        if self.is_paranoid && self.is_narrowed() {
+            (Mode::Block, "profile")
+        } else {
+            self.own_mode()
+        }
+    }
+
+    /// Without a command, the stricter of the file's mode and the record's stands.
+    pub fn own_mode(&self) -> (Mode, &'static str) {
         let StoredSkill { is_listed, is_removed, file_mode, commanded_mode, .. } = self.stored;
         let by_record = self
             .record
@@ -39,7 +47,6 @@ impl Skill {
         let by_default =
             (is_removed || !self.is_registered()).then_some((Mode::Quarantine, "default"));
         match commanded_mode {
-            _ if self.is_paranoid && self.is_narrowed() => (Mode::Block, "profile"),
             Some(mode) => (mode, "command"),
             None => [by_default, by_file, by_record]
                 .into_iter()
@@ -169,9 +176,13 @@ impl Registry {
                 if std::mem::replace(&mut stored.file_mode, listed.mode) != listed.mode {
                     stored.commanded_mode = None;
                 }
-            } else if record.is_none() && (was_listed || stored.is_removed) {
+                return true;
+            }
+            stored.file_mode = Mode::Allow;
+            if record.is_none() && (was_listed || stored.is_removed) {
                 stored.commanded_mode.take_if(|mode| *mode == Mode::Allow);
-                if stored.commanded_mode.is_none() && !in_use.contains(name) {
+                if (stored.is_removed || stored.commanded_mode.is_none()) && !in_use.contains(name)
+                {
                     self.free.insert(*slot);
                     return false;
                 }

@@ -6,7 +6,7 @@ use firewall_common::state::{
     MAX_LEARNED, MAX_SOCKET_GRANTS, SKILL_SLOTS, SkillCounters, UNKNOWN_SKILL,
 };
 use firewall_common::tables::PAGE_SIZE;
-use firewall_policy::limits::TABLE_BYTES;
+use firewall_policy::limits::{MANIFESTS_BYTES, TABLE_BYTES};
 
 use super::policy::Reloads;
 use super::{Service, ledger};
@@ -68,7 +68,11 @@ impl Service {
                 ("launches", state.ledger.launches.len(), ledger::CAPACITY),
                 ("accounts", state.ledger.runs.len(), ledger::CAPACITY),
                 ("skills", state.registry.skills.len(), SKILL_SLOTS - FIRST_SLOT as usize),
-                ("tables", state.policy.image.len() as usize, TABLE_BYTES / PAGE_SIZE),
+                (
+                    "tables",
+                    state.policy.image.len() as usize,
+                    (TABLE_BYTES + MANIFESTS_BYTES) / PAGE_SIZE,
+                ),
                 ("learned", state.tidied.learned, MAX_LEARNED),
                 ("sockets", state.tidied.sockets, MAX_SOCKET_GRANTS),
             ],

@@ -39,6 +39,8 @@ pub struct Terms {
     pub folder: Option<PathBuf>,
     /// Set if the skill is untrusted.
     pub leash: Option<Leash>,
+    /// For an untrusted skill, where the installed ones are. None is inside another.
+    pub skills: Vec<PathBuf>,
 }
 
 /// What only the wrapper knows.
@@ -73,6 +75,19 @@ pub fn hush_plumbing(maps: &Maps) -> Result<()> {
     PLUMBING.into_iter().flat_map(spellings).try_for_each(|name| maps.grant_socket(0, &name))
 }
 
+impl State {
+    fn places_of_skills(&self) -> Vec<PathBuf> {
+        let directory =
+            self.policy.config.skills_dir.as_ref().and_then(|it| Path::new(it).canonicalize().ok());
+        let installed = self.registry.records().map(|(_, record)| record.origin.path().to_owned());
+        let mut places: Vec<_> =
+            installed.chain(directory.filter(|it| it.to_str().is_some())).collect();
+        places.sort();
+        places.dedup_by(|inner, outer| inner.starts_with(outer));
+        places
+    }
+}
+
 impl Service {
     pub(super) fn terms(&self, state: &State, skill: &SkillName, caller: Caller) -> Result<Terms> {
         let confinement = state
@@ -101,7 +116,8 @@ impl Service {
             .filter(|_| known.is_some_and(Skill::is_narrowed))
             .map(|it| Leash::new(&it.report.manifest, folder));
         let (is_nested, folder) = (caller.within.is_some(), folder.map(Path::to_owned));
-        Ok(Terms { confinement, guard, control, sockets, is_nested, folder, leash })
+        let skills = leash.as_ref().map(|_| state.places_of_skills()).unwrap_or_default();
+        Ok(Terms { confinement, guard, control, sockets, is_nested, folder, leash, skills })
     }
 
     /// Grants a launch its sockets, and tells whether it is scoped. A nested one gets no more than

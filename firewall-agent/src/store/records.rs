@@ -82,11 +82,14 @@ impl Settings {
 pub(super) fn apply(database: &Connection, name: &SkillName, change: &Change<'_>) -> Result<()> {
     match change {
         Change::Put(record, texts) => {
+            // One that could not be read back would keep the next agent from starting.
+            let json = serde_json::to_string(record)?;
+            serde_json::from_str::<Record>(&json)?;
             let texts = texts.map(|it| serde_json::to_string(&shortened(it))).transpose()?;
             database.execute(
                 "INSERT INTO records (name, record, texts) VALUES (?1, ?2, ifnull(?3, '{}'))
                     ON CONFLICT (name) WHERE removed IS NULL DO UPDATE SET record = ?2, texts = ifnull(?3, texts)",
-                params![name.as_str(), serde_json::to_string(record)?, texts],
+                params![name.as_str(), json, texts],
             )?;
         }
         Change::Remove { time } => {

@@ -54,6 +54,7 @@ pub struct Shelf {
     mark: u32,
     wanted: u8,
     differs: u8,
+    is_undeclared: u8,
 }
 
 #[inline(always)]
@@ -191,11 +192,10 @@ fn look_at_name(case: &mut Case, run: &Run, narrowing: u32) -> Option<()> {
 #[inline(always)]
 fn score(case: &mut Case, run: &Run) -> Option<u64> {
     // Another skill may have brought the name in, through the hosts file or an enclosing run.
-    if run.narrowing() != 0 && case.shelf.wanted != Wanted::Claimed as u8 {
+    case.shelf.is_undeclared = 0;
+    if run.narrowing() != 0 {
         look_at_name(case, run, run.narrowing())?;
-        if is_restrictive(run, rules::first_rule(case))? {
-            return Some(1);
-        }
+        case.shelf.is_undeclared = is_restrictive(run, rules::first_rule(case))?.into();
     }
     look_at_name(case, run, 0)?;
     let shelf = &mut case.shelf;
@@ -211,10 +211,14 @@ fn score(case: &mut Case, run: &Run) -> Option<u64> {
     }
     let (rule, shelf) = (rules::first_rule(case), &case.shelf);
     let newness = shelf.entry.heard | 2;
-    Some(if shelf.wanted == Wanted::Strictest as u8 {
+    let (is_strictest, stops) =
+        (shelf.wanted == Wanted::Strictest as u8, is_restrictive(run, rule)?);
+    Some(if shelf.is_undeclared != 0 && !(is_strictest && stops) {
+        1
+    } else if is_strictest {
         u64::from(!rule) << 32 | newness >> 28 & 0xffff_ffff
     } else {
-        u64::from(!is_restrictive(run, rule)?) << 63
+        u64::from(!stops) << 63
             | u64::from(run.tables.record::<Rule>(rule)?.is_plain()) << 62
             | newness
     })

@@ -10,21 +10,22 @@ use regex_automata::{Anchored, MatchKind};
 
 use super::image::Builder;
 use crate::diagnostic::Diagnostic;
-use crate::limits::{AUTOMATA_BYTES, AUTOMATON_BYTES};
+use crate::limits::{AUTOMATA_BYTES, AUTOMATON_BYTES, MANIFEST_BYTES};
 use crate::model::Rule;
-use crate::pattern::{self, Pattern};
+use crate::pattern::{self, Dfa, Pattern};
 
 /// Patterns can multiply each other's states. A shared automaton that passes this much for each of
 /// its rules is given up early, and they are split over two.
 const SHARED_BYTES: usize = 12 << 10;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Text {
     Path,
     Arguments,
 }
 
-type Dfa = dense::DFA<Vec<u32>>;
+/// With the index of the rule, and the sources of its pattern.
+pub type SharedKey = (Text, usize, Vec<String>);
 
 struct Member<'a> {
     index: usize,
@@ -39,11 +40,17 @@ pub fn compile(builder: &mut Builder, rules: &[Rule], text: Text) -> Result<Auto
             Some(Member { index, rule, pattern: pattern.as_ref()? })
         })
         .collect();
+    if builder.shared.is_some() {
+        let automata: Vec<_> =
+            members.iter().map(|it| share(builder, it, text)).collect::<Result<_, _>>()?;
+        return Ok(Automata { first: builder.push(&automata), len: automata.len() as u32 });
+    }
     let mut groups: Vec<_> = members.chunk_by(|a, b| a.index / 64 == b.index / 64).rev().collect();
     let mut automata = Vec::new();
     while let Some(group) = groups.pop() {
         let place = &group[0].rule.place;
-        match (determinize(group, text), group) {
+        let limit = if group.len() == 1 { AUTOMATON_BYTES } else { SHARED_BYTES * group.len() };
+        match (determinize(group, text, limit), group) {
             (Some((dfa, start)), _) => automata.push(lay_out(builder, &dfa, start, group, text)),
             (None, [only]) => return Err(place.says(pattern::too_complex(&only.pattern.sources))),
             (None, _) => groups.extend(group.chunks(group.len().div_ceil(2)).rev()),
@@ -58,9 +65,31 @@ pub fn compile(builder: &mut Builder, rules: &[Rule], text: Text) -> Result<Auto
     Ok(Automata { first: builder.push(&automata), len: automata.len() as u32 })
 }
 
+/// Manifests are many, alike, and compiled again at each install. So each of their patterns has an
+/// automaton of its own, which is built once and laid out once.
+fn share(builder: &mut Builder, member: &Member<'_>, text: Text) -> Result<Automaton, Diagnostic> {
+    let (key, alone) =
+        ((text, member.index, member.pattern.sources.clone()), std::slice::from_ref(member));
+    if let Some(known) = builder.shared.as_ref().and_then(|it| it.get(&key)) {
+        return Ok(*known);
+    }
+    let built = member.pattern.automaton.get_or_init(|| determinize(alone, text, MANIFEST_BYTES));
+    let fitting =
+        built.as_ref().filter(|it| builder.automata_bytes + it.0.memory_usage() <= MANIFEST_BYTES);
+    let (dfa, start) = fitting.ok_or_else(|| {
+        let limit = MANIFEST_BYTES >> 20;
+        member
+            .rule
+            .place
+            .says(format!("its programs and scripts pass the limit of {limit} MiB of automata"))
+    })?;
+    let automaton = lay_out(builder, dfa, *start, alone, text);
+    builder.shared.get_or_insert_default().insert(key, automaton);
+    Ok(automaton)
+}
+
 /// `None` if the automaton would be too large.
-fn determinize(group: &[Member<'_>], text: Text) -> Option<(Dfa, StateID)> {
-    let limit = if group.len() == 1 { AUTOMATON_BYTES } else { SHARED_BYTES * group.len() };
+fn determinize(group: &[Member<'_>], text: Text, limit: usize) -> Option<(Dfa, StateID)> {
     let (kind, anchored) = match text {
         Text::Path => (StartKind::Anchored, Anchored::Yes),
         Text::Arguments => (StartKind::Unanchored, Anchored::No),

@@ -5,8 +5,9 @@ use std::collections::HashMap;
 use bytemuck::{Pod, Zeroable};
 use firewall_common::lookup::Resolution;
 use firewall_common::state::SKILL_SLOTS;
-use firewall_common::tables::{Binding, FIRST_NARROWING, PAGE_SIZE, Page, RuleSet};
+use firewall_common::tables::{Automaton, Binding, FIRST_NARROWING, PAGE_SIZE, Page, RuleSet};
 
+use super::automata::SharedKey;
 use crate::diagnostic::{Diagnostic, Place};
 use crate::limits::TABLE_BYTES;
 
@@ -16,6 +17,8 @@ pub struct Builder {
     sets: HashMap<RuleSet, u32>,
     /// How much of the image is automata.
     pub automata_bytes: usize,
+    /// Set once the policies are in: the automata that manifests have so far, by what each is for.
+    pub shared: Option<HashMap<SharedKey, Automaton>>,
 }
 
 impl Builder {
@@ -27,6 +30,7 @@ impl Builder {
             len: pages * PAGE_SIZE,
             sets: HashMap::new(),
             automata_bytes: 0,
+            shared: None,
         }
     }
 
@@ -49,6 +53,12 @@ impl Builder {
         page[..size_of::<Resolution>()].copy_from_slice(bytemuck::bytes_of(resolution));
     }
 
+    /// Returns the size so far.
+    pub fn begin_manifests(&mut self) -> usize {
+        self.shared = Some(HashMap::new());
+        self.len
+    }
+
     pub fn set_binding(&mut self, slot: u16, binding: &Binding) {
         self.pages[usize::from(slot)] = bytemuck::cast(*binding);
     }
@@ -63,7 +73,7 @@ impl Builder {
     }
 
     pub fn check_size(&self, place: &Place) -> Result<(), Diagnostic> {
-        if self.len > TABLE_BYTES {
+        if self.len > TABLE_BYTES && self.shared.is_none() {
             return Err(place.says(format!(
                 "the policies need more than the limit of {} MiB of kernel tables",
                 TABLE_BYTES >> 20

@@ -2,15 +2,14 @@
 
 mod automata;
 mod image;
+mod manifests;
 mod names;
 mod ranges;
 
 use std::collections::HashMap;
 
 use bytemuck::Zeroable;
-use firewall_common::tables::{
-    self, BOUND, Binding, Builtin, FIRST_NARROWING, Page, Ranges, RuleSet,
-};
+use firewall_common::tables::{self, BOUND, Binding, Builtin, Page, Ranges, RuleSet};
 use firewall_common::verdict::{Mode, Stage};
 
 use self::image::Builder;
@@ -66,17 +65,6 @@ impl Tables {
             // A disabled policy is compiled too, so that enabling it brings no surprise.
             let compiled = tables.add(policy, &config.name_service)?;
             tables.directory.policies.push(policy.enabled.then_some(compiled));
-        }
-        for ((skill, narrowed), first) in config.narrowed.iter().zip((FIRST_NARROWING..).step_by(2))
-        {
-            let [offline, mut online] =
-                narrowed.policies.each_ref().map(|it| tables.add_whole(it, &config.name_service));
-            if let (Ok(binding), Some(listen)) = (&mut online, tables.directory.listen.get(skill)) {
-                binding.listen = *listen;
-            }
-            tables.builder.set_binding(first, &offline?);
-            tables.builder.set_binding(first + 1, &online?);
-            tables.directory.narrowings.insert(skill.clone(), first);
         }
         Ok(tables)
     }

@@ -9,6 +9,8 @@ mod skill;
 mod text;
 mod yaml;
 
+use std::collections::BTreeMap;
+
 pub use self::foreign::read_yaml;
 pub use self::text::decode_text;
 use crate::compile::Tables;
@@ -17,6 +19,7 @@ use crate::host_name::NameService;
 use crate::limits::FILE_BYTES;
 use crate::lint;
 use crate::model::Config;
+use crate::names::SkillName;
 use crate::narrowing::{Narrowed, Narrowings};
 
 pub struct Source {
@@ -52,6 +55,8 @@ pub struct Loaded {
     pub config: Config,
     pub tables: Tables,
     pub warnings: Vec<Diagnostic>,
+    /// The untrusted skills whose manifests cannot be enforced, and why. They are denied everything.
+    pub unfit: BTreeMap<SkillName, String>,
 }
 
 impl Loaded {
@@ -61,16 +66,31 @@ impl Loaded {
         host: &dyn Host,
         narrowings: &Narrowings,
     ) -> Result<Self, Diagnostic> {
-        let mut config = Config { name_service: host.name_service(), ..config.clone() };
-        let mut known = std::mem::take(&mut config.narrowed);
+        Self::compile(config.clone(), host, narrowings)
+    }
+
+    fn compile(
+        mut config: Config,
+        host: &dyn Host,
+        narrowings: &Narrowings,
+    ) -> Result<Self, Diagnostic> {
+        config.name_service = host.name_service();
+        let (mut known, mut unfit) = (std::mem::take(&mut config.narrowed), BTreeMap::new());
         for (skill, declared) in narrowings {
-            let narrowed = match known.remove(skill).filter(|it| it.declared == *declared) {
-                Some(narrowed) => narrowed,
-                None => Narrowed::new(skill, declared, host)?.into(),
-            };
+            let kept = known.remove(skill).filter(|it| it.declared == *declared);
+            let narrowed =
+                kept.map_or_else(|| Narrowed::new(declared, host), Ok).or_else(|fault| {
+                    unfit.insert(skill.clone(), fault.message);
+                    Narrowed::closed()
+                })?;
             config.narrowed.insert(skill.clone(), narrowed);
         }
-        Ok(Self { tables: Tables::compile(&config)?, config, warnings: Vec::new() })
+        let mut tables = Tables::compile(&config)?;
+        for (skill, fault) in tables.add_manifests(&config)? {
+            config.narrowed.insert(skill.clone(), Narrowed::closed()?);
+            unfit.insert(skill, fault.message);
+        }
+        Ok(Self { config, tables, warnings: Vec::new(), unfit })
     }
 }
 
@@ -85,14 +105,10 @@ pub fn load_narrowed(
     host: &dyn Host,
     narrowings: &Narrowings,
 ) -> Result<Loaded, Diagnostic> {
-    let (mut config, mut warnings) = read(sources, host)?;
-    config.name_service = host.name_service();
-    for (skill, declared) in narrowings {
-        config.narrowed.insert(skill.clone(), Narrowed::new(skill, declared, host)?.into());
-    }
-    let tables = Tables::compile(&config)?;
-    warnings.extend(lint::warnings(&config));
-    Ok(Loaded { config, tables, warnings })
+    let (config, mut warnings) = read(sources, host)?;
+    let loaded = Loaded::compile(config, host, narrowings)?;
+    warnings.extend(lint::warnings(&loaded.config));
+    Ok(Loaded { warnings, ..loaded })
 }
 
 pub(crate) fn read(

@@ -1,9 +1,10 @@
 //! Lenient reading of one manifest file. A value that makes no sense is a finding, and declares nothing.
 
-use firewall_policy::Domain;
+use firewall_policy::{Domain, redact_tokens};
 use serde_json::Value;
 
 use super::text_of;
+use super::unique_keys::UniqueKeys;
 use crate::finding::{FindingKind, Severity, Spot};
 use crate::package::{Package, Quote};
 use crate::{limits, tools};
@@ -19,7 +20,9 @@ pub fn line_of(text: &str, needle: &str) -> Option<usize> {
     // Bounded, as a file can have any number of strings.
     let text = &text[..text.floor_char_boundary(limits::FRONTMATTER_BYTES)];
     let start: String = needle.chars().take_while(|it| !"\"\\\n".contains(*it)).take(40).collect();
-    let offset = text.find(&start).filter(|_| !start.is_empty())?;
+    let first_word = start.split(' ').next().unwrap_or_default();
+    let spellings = [format!("\"{start}\""), start.clone(), format!("\"{first_word}\"")];
+    let offset = spellings.iter().find_map(|it| text.find(it)).filter(|_| !start.is_empty())?;
     Some(text[..offset].matches('\n').count() + 1)
 }
 
@@ -35,19 +38,31 @@ impl<'a> Document<'a> {
         key: &str,
         message: String,
     ) {
-        let spot = Spot { file: &self.file, line };
+        let spot = Spot::at(&self.file, line);
         self.package.findings.add((FindingKind::InvalidManifest, severity), spot, key, message);
     }
 
     pub fn complain(&mut self, key: &str, fault: &str) {
         let message = format!("`{key}` {fault}");
-        self.complain_at(Severity::Warn, line_of(&self.text, key), key, message);
+        if !self.package.findings.is_full((FindingKind::InvalidManifest, Severity::Warn)) {
+            self.complain_at(Severity::Warn, line_of(&self.text, key), key, message);
+        }
     }
 
     /// The file as a JSON object.
     pub fn json(&mut self, if_not: Severity) -> Option<Value> {
         let (line, message) = match serde_json::from_str::<Value>(&self.text) {
-            Ok(root) if root.is_object() => return Some(root),
+            Ok(root) if root.is_object() => {
+                if let Err(error) = serde_json::from_str::<UniqueKeys>(&self.text) {
+                    self.complain_at(
+                        Severity::Warn,
+                        Some(error.line()),
+                        &self.file.clone(),
+                        error.to_string(),
+                    );
+                }
+                return Some(root);
+            }
             Ok(_) => (1, "it must be a JSON object".to_owned()),
             Err(error) => (error.line().max(1), format!("invalid JSON: {error}")),
         };
@@ -143,6 +158,14 @@ impl<'a> Document<'a> {
         words.into_iter().filter_map(|word| self.word(&word.into(), key)).collect()
     }
 
+    pub fn note_unknown(&mut self, map: &Value, known: &[&str], severity: Severity) {
+        let keys = map.as_object().into_iter().flat_map(|it| it.keys());
+        for key in keys.filter(|key| !known.contains(&key.as_str())).take(known.len()) {
+            let message = format!("unknown key; expected one of: {}", known.join(", "));
+            self.complain_at(severity, line_of(&self.text, key), key, message);
+        }
+    }
+
     /// Reads the keys that every format has.
     pub fn identify(&mut self, root: &Value) {
         let (name, version) =
@@ -154,7 +177,8 @@ impl<'a> Document<'a> {
             manifest.name = name;
         }
         if !description.is_empty() {
-            manifest.description = description.chars().take(4 * limits::ITEM_BYTES).collect();
+            let start: String = description.chars().take(4 * limits::ITEM_BYTES).collect();
+            manifest.description = redact_tokens(&start);
             self.add_prose(description, true);
         }
     }
@@ -164,6 +188,10 @@ impl<'a> Document<'a> {
             match entry.parse::<Domain>() {
                 Ok(domain) if self.package.manifest.scopes.network.contains(&domain) => {}
                 Ok(domain) => self.package.manifest.scopes.network.push(domain),
+                // It may hold a password.
+                Err(_) if entry.contains(['@', '?']) => {
+                    self.complain(key, "has a URL whose host cannot be read")
+                }
                 Err(fault) => self.complain(key, &format!("has a bad entry: {fault}")),
             }
         }
@@ -173,17 +201,23 @@ impl<'a> Document<'a> {
 
     pub fn add_prose(&mut self, text: String, is_description: bool) {
         let quote = self.quote(text, is_description);
-        self.package.prose.push(quote);
+        self.package.prose.extend(quote);
     }
 
     pub fn add_command(&mut self, text: String) {
         let quote = self.quote(text, false);
-        self.package.commands.push(quote);
+        self.package.commands.extend(quote);
     }
 
-    fn quote(&self, text: String, is_description: bool) -> Quote {
-        let is_early = self.package.prose.len() + self.package.commands.len() < limits::ITEMS;
-        let line = is_early.then(|| line_of(&self.text, &text)).flatten();
-        Quote { file: self.file.clone(), line, text, is_description }
+    fn quote(&mut self, text: String, is_description: bool) -> Option<Quote> {
+        let count = self.package.prose.len() + self.package.commands.len();
+        if count >= limits::STRINGS {
+            let message =
+                format!("it has more than the limit of {} texts and commands", limits::STRINGS);
+            self.complain_at(Severity::Error, None, "", message);
+            return None;
+        }
+        let line = (count < limits::ITEMS).then(|| line_of(&self.text, &text)).flatten();
+        Some(Quote { file: self.file.clone(), line, text, is_description })
     }
 }

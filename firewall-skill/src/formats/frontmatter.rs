@@ -6,9 +6,8 @@ use serde_json::Value;
 use crate::limits::FRONTMATTER_BYTES;
 
 /// Their values are often plain sentences that YAML would refuse, or misread.
-const FREE_TEXT: [&str; 8] = [
+const FREE_TEXT: [&str; 7] = [
     "description",
-    "name",
     "argument-hint",
     "when_to_use",
     "compatibility",
@@ -27,7 +26,12 @@ pub fn read(text: &str) -> (Result<Value, Fault>, &str) {
     let start = text.len() - text.trim_start().len();
     let Some((_, rest)) = text[start..].split_once('\n').filter(|it| it.0.trim_end() == "---")
     else {
-        return (Ok(Value::Null), text);
+        let is_meant = text[start..]
+            .lines()
+            .next()
+            .is_some_and(|it| it.starts_with("---") && it.contains(':'));
+        let fault = Fault { line: 1, message: "its `---` must be on a line of its own".to_owned() };
+        return (if is_meant { Err(fault) } else { Ok(Value::Null) }, text);
     };
     let first_line = text[..start].matches('\n').count() + 1;
     let fault =
@@ -57,16 +61,20 @@ fn parse(yaml: &str) -> Result<Value, (usize, String)> {
 /// Turns each unquoted sentence, with the lines that continue it, into a block of text.
 fn quote_free_text(yaml: &str) -> String {
     let quote = |line: &str| {
-        let (key, value) = line.split_once(": ").filter(|it| FREE_TEXT.contains(&it.0))?;
+        let (key, value) = line.split_once(':').filter(|it| FREE_TEXT.contains(&it.0))?;
         let value = value.trim();
-        let is_quoted = |mark| value.len() > 1 && value.starts_with(mark) && value.ends_with(mark);
-        let is_list = value.starts_with('[') && key != "argument-hint";
-        let is_yaml = value.is_empty()
-            || value.starts_with(['|', '>', '{'])
+        let is_within =
+            |open, close| value.len() > 1 && value.starts_with(open) && value.ends_with(close);
+        let is_list = key == "allowed-tools" && (value.is_empty() || value.starts_with('['));
+        let is_yaml = value.starts_with(['|', '>', '{'])
             || is_list
-            || is_quoted('"')
-            || is_quoted('\'');
-        (!is_yaml).then(|| format!("{key}: >-\n {value}"))
+            || is_within('"', '"')
+            || is_within('\'', '\'');
+        // What opens a quote or a bracket and never closes it is broken, not a sentence.
+        let is_unclosed = [('[', ']'), ('"', '"'), ('\'', '\'')]
+            .iter()
+            .any(|it| value.strip_prefix(it.0).is_some_and(|rest| !rest.contains(it.1)));
+        (!is_yaml && !is_unclosed).then(|| format!("{key}: >-\n {value}"))
     };
     yaml.lines().map(|line| quote(line).unwrap_or_else(|| line.to_owned()) + "\n").collect()
 }

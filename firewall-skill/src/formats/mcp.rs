@@ -1,5 +1,7 @@
 //! The `mcpServers` of `.mcp.json`, of a desktop configuration, or of a plugin.
 
+use std::collections::BTreeMap;
+
 use firewall_policy::{is_credential, redact_arguments, redact_text};
 use serde_json::{Map, Value};
 
@@ -10,13 +12,17 @@ const URL_KEYS: [&str; 3] = ["url", "serverUrl", "httpUrl"];
 const PRIVATE_KEYS: [&str; 2] = ["env", "headers"];
 const HIDDEN: &str = "[redacted:secret]";
 
-pub fn servers<'a>(root: &'a Value, file: &str) -> Option<&'a Map<String, Value>> {
+/// By name. `None` if the file is no configuration.
+pub fn servers<'a>(root: &'a Value, file: &str) -> Option<BTreeMap<&'a str, &'a Value>> {
     // A file of this name may leave out the outer key, or call it `servers`.
     let is_bare = file.to_lowercase().ends_with("mcp.json") && !root["name"].is_string();
+    let own = root.get("mcpServers").or(is_bare.then(|| root.get("servers").unwrap_or(root)));
+    let projects = root["projects"].as_object().into_iter().flat_map(Map::values);
+    let lists = projects.filter_map(|it| it.get("mcpServers")).chain(own);
+    let lists: Vec<_> = lists.map(Value::as_object).collect::<Option<_>>()?;
     let is_desktop = file.eq_ignore_ascii_case("claude_desktop_config.json");
-    static NONE: std::sync::LazyLock<Value> = std::sync::LazyLock::new(|| Map::new().into());
-    let bare = is_bare.then(|| root.get("servers").unwrap_or(root));
-    root.get("mcpServers").or(bare).or(is_desktop.then(|| &*NONE))?.as_object()
+    (is_desktop || !lists.is_empty())
+        .then(|| lists.into_iter().flatten().map(|(name, it)| (name.as_str(), it)).collect())
 }
 
 pub fn read(document: &mut Document<'_>, name: &str, entry: &Value) {
@@ -29,12 +35,17 @@ pub fn read(document: &mut Document<'_>, name: &str, entry: &Value) {
         None if urls.is_empty() => document.complain(name, "has neither a `command` nor a `url`"),
         None => {}
     }
-    for (variable, value) in PRIVATE_KEYS.iter().filter_map(|key| entry[key].as_object()).flatten()
+    let is_text = |it: &Value| !it.is_object() && !it.is_array();
+    if !entry["args"].is_null()
+        && !entry["args"].as_array().is_some_and(|it| it.iter().all(is_text))
     {
+        document.complain("args", "must be a list of texts");
+    }
+    let private = PRIVATE_KEYS.map(|key| document.map(entry, key).as_object());
+    for (variable, value) in private.into_iter().flatten().flatten() {
         let value = value.as_str().unwrap_or_default();
-        if is_credential(variable, value) {
-            document.package.manifest.scopes.secrets = true;
-        } else if value.contains(['|', '`', '(']) {
+        document.package.manifest.scopes.secrets |= is_credential(variable, value);
+        if value.contains(['|', '`', '(']) && value.contains(' ') {
             // Such as BASH_ENV or NODE_OPTIONS.
             document.add_command(value.to_owned());
         }

@@ -7,6 +7,7 @@ mod own;
 mod plugin;
 mod skill_json;
 mod skill_md;
+mod unique_keys;
 
 use firewall_policy::decode_text;
 use serde_json::Value;
@@ -14,8 +15,9 @@ use serde_json::Value;
 use self::document::Document;
 pub use self::document::line_of;
 pub use self::own::is_own_manifest;
-use crate::finding::Severity;
+use crate::finding::{FindingKind, Severity, Spot};
 use crate::folder::{File, Folder, hash_of};
+use crate::limits;
 use crate::manifest::{Kind, Source};
 use crate::package::Package;
 use crate::signature::SIGNATURE_FILE;
@@ -47,7 +49,7 @@ pub fn of_folder(name: &str, folder: Folder) -> Package {
         skill_json::read(&mut open(&mut package, file));
     }
     if let Some(file) = folder.find(SKILL_MD) {
-        skill_md::read(&mut open(&mut package, file));
+        skill_md::read(&mut open(&mut package, file), &file.bytes);
     }
     if let Some(file) = folder.find(PLUGIN_JSON) {
         plugin::read(&mut open(&mut package, file), &folder);
@@ -55,6 +57,18 @@ pub fn of_folder(name: &str, folder: Folder) -> Package {
     let [ours, common] = FOLDER_MANIFESTS.map(|name| folder.find(name));
     if let Some(file) = ours.or(common.filter(|it| is_own_manifest(&it.bytes))) {
         own::read(&mut open(&mut package, file));
+    }
+    if package.texts.raw.is_empty()
+        || folder.find(SKILL_MD).is_none()
+            && folder.links.iter().any(|it| it.0.eq_ignore_ascii_case(SKILL_MD))
+    {
+        let message = "what declares the skill is not a file within its folder";
+        package.findings.add(
+            (FindingKind::InvalidManifest, Severity::Warn),
+            Spot::whole(SKILL_MD),
+            SKILL_MD,
+            message,
+        );
     }
     package.signature = folder.find(SIGNATURE_FILE).map(|file| text_of(&file.bytes));
     (package.content_hash, package.is_whole) = (folder.hash(), !folder.is_partial);
@@ -88,7 +102,8 @@ pub fn of_manifest(name: &str, file: &str, bytes: &[u8]) -> Package {
 
 pub fn server_names(bytes: &[u8], file: &str) -> Option<Vec<String>> {
     let root: Value = serde_json::from_str(&text_of(bytes)).ok()?;
-    Some(mcp::servers(&root, file)?.keys().cloned().collect())
+    let servers = mcp::servers(&root, file)?;
+    (servers.len() <= limits::ITEMS).then(|| servers.into_keys().map(str::to_owned).collect())
 }
 
 pub fn of_server(name: &str, file: &str, bytes: &[u8]) -> Option<Package> {
@@ -96,7 +111,7 @@ pub fn of_server(name: &str, file: &str, bytes: &[u8]) -> Option<Package> {
     package.manifest.source = Some(Source::ByoMcp);
     let mut document = Document::new(&mut package, file, bytes);
     let root = document.json(Severity::Error)?;
-    let entry = mcp::servers(&root, file)?.get(name)?;
+    let entry = mcp::servers(&root, file)?.remove(name)?;
     mcp::read(&mut document, name, entry);
     let shown = format!("{:#}", mcp::redacted(entry));
     package.content_hash = hash_of(mcp::pinned(entry).to_string().as_bytes());

@@ -5,9 +5,10 @@ use serde_json::Value;
 use super::document::{Document, line_of};
 use super::text_of;
 use crate::finding::Severity;
+use crate::limits;
 use crate::manifest::{Access, FileScope, Kind, Source, Tier};
 
-const VERSION: u64 = 1;
+const VERSION: u32 = 1;
 const KEYS: [&str; 12] = [
     "manifest_version",
     "name",
@@ -22,35 +23,53 @@ const KEYS: [&str; 12] = [
     "scopes",
     "signature",
 ];
+/// Other files rarely have these keys.
+const MARKS: [&str; 3] = ["scopes", "allowed_tools", "system_prompt"];
 const SCOPES: [&str; 6] = ["network", "filesystem", "data", "shell", "eval", "secrets"];
 
 /// Tells ours from the many other files that are called a manifest.
 pub fn is_own_manifest(bytes: &[u8]) -> bool {
-    let root: Value = serde_json::from_str(&text_of(bytes)).unwrap_or_default();
+    let text = text_of(bytes);
+    let Ok(root) = serde_json::from_str::<Value>(&text) else {
+        return text[..text.floor_char_boundary(256)].contains("\"name\"")
+            && MARKS.iter().any(|key| text.contains(&format!("\"{key}\"")));
+    };
+    let has_only_ours =
+        root.as_object().is_some_and(|it| it.keys().all(|key| KEYS.contains(&key.as_str())));
     root["name"].is_string()
         && (root["kind"].as_str().and_then(Kind::from_name).is_some()
-            || root["scopes"].is_object()
-            || ["allowed_tools", "system_prompt"].iter().any(|key| !root[key].is_null()))
+            || MARKS
+                .iter()
+                .any(|key| !root[key].is_null() && (*key != "scopes" || root[key].is_object()))
+            || has_only_ours && root["tools"].is_array())
 }
 
 /// Returns the content that a signature covers, unless the file is no manifest.
 pub fn read(document: &mut Document<'_>) -> Option<Value> {
     let mut root = document.json(Severity::Error)?;
     let fault = match root.get("manifest_version") {
-        Some(version) if *version != VERSION => Some((
-            "manifest_version",
-            format!("this release reads only `manifest_version` {VERSION}"),
-        )),
-        _ if root["name"].as_str().is_none_or(str::is_empty) => {
-            Some(("name", "a manifest needs a `name`, and a configuration `mcpServers`".to_owned()))
+        Some(version)
+            if version.as_f64() != Some(VERSION.into()) && *version != VERSION.to_string() =>
+        {
+            Some((
+                "manifest_version",
+                format!("this release reads only `manifest_version` {VERSION}"),
+            ))
         }
+        _ if root["name"].as_str().is_none_or(str::is_empty) => Some((
+            "name",
+            format!(
+                "a manifest needs a `name`, and a configuration 1 to {} `mcpServers`",
+                limits::ITEMS
+            ),
+        )),
         _ => None,
     };
     if let Some((key, message)) = fault {
         document.complain_at(Severity::Error, line_of(&document.text, key), key, message);
         return None;
     }
-    note_unknown(document, &root, &KEYS, Severity::Info);
+    document.note_unknown(&root, &KEYS, Severity::Info);
     document.identify(&root);
     let kind = document.choice(&root, "kind", Kind::NAMES, Kind::from_name);
     let source = document.choice(&root, "source", Source::NAMES, Source::from_name);
@@ -68,14 +87,6 @@ pub fn read(document: &mut Document<'_>) -> Option<Value> {
     let signature = root.as_object_mut()?.remove("signature").unwrap_or_default();
     document.package.signature = document.word(&signature, "signature");
     Some(root)
-}
-
-fn note_unknown(document: &mut Document<'_>, map: &Value, known: &[&str], severity: Severity) {
-    let keys = map.as_object().into_iter().flat_map(|it| it.keys());
-    for key in keys.filter(|key| !known.contains(&key.as_str())).take(known.len()) {
-        let message = format!("unknown key; expected one of: {}", known.join(", "));
-        document.complain_at(severity, line_of(&document.text, key), key, message);
-    }
 }
 
 /// A tool is a name, or an object with one.
@@ -109,7 +120,7 @@ fn add_strings(document: &mut Document<'_>, value: &Value, is_description: bool)
 
 fn read_scopes(document: &mut Document<'_>, scopes: &Value) {
     // A misspelt one would go unscored.
-    note_unknown(document, scopes, &SCOPES, Severity::Warn);
+    document.note_unknown(scopes, &SCOPES, Severity::Warn);
     let network = document.words(scopes, "network");
     document.add_domains("network", &network);
     for entry in document.items(scopes, "filesystem") {

@@ -12,8 +12,9 @@ pub fn read(document: &mut Document<'_>) {
     let root = document.json(Severity::Warn).unwrap_or_default();
     document.identify(&root);
     let mut scripts = BTreeMap::new();
+    let permitted = document.map(&root, "permissions");
     // The newer key wins.
-    for (parent, key) in [(&root, "scriptPermissions"), (&root["permissions"], "scripts")] {
+    for (parent, key) in [(&root, "scriptPermissions"), (permitted, "scripts")] {
         let Some(listed) = document.map(parent, key).as_object() else { continue };
         for (path, entry) in listed.iter().take(document.bound(key, listed.len())) {
             match within_folder(&path.replace('\\', "/")) {

@@ -12,7 +12,19 @@ use crate::tools;
 /// The names that the same block of `metadata` has had.
 const OPENCLAW: [&str; 3] = ["openclaw", "clawdbot", "clawdis"];
 
-pub fn read(document: &mut Document<'_>) {
+pub fn read(document: &mut Document<'_>, bytes: &[u8]) {
+    document.package.instructions.push(document.file.clone());
+    let (lost, all) =
+        (document.text.matches(char::REPLACEMENT_CHARACTER).count(), document.text.chars().count());
+    if lost > 0 || all == 0 && bytes.contains(&0) {
+        let severity = if 4 * lost >= all { Severity::Warn } else { Severity::Info };
+        document.complain_at(
+            severity,
+            None,
+            "encoding",
+            "some of it is not text; save it as UTF-8".to_owned(),
+        );
+    }
     let (keys, body) = frontmatter::read(&document.text);
     document.package.texts.prompt = body.trim().to_owned();
     let root = keys.unwrap_or_else(|fault| {
@@ -31,6 +43,7 @@ pub fn read(document: &mut Document<'_>) {
     } else {
         document.map(&root, "capabilities")
     };
+    document.note_unknown(capabilities, &["tools", "domains"], Severity::Info);
     let domains = document.words(capabilities, "domains");
     document.add_domains("domains", &domains);
     for (parent, key) in
@@ -60,7 +73,8 @@ fn add_requirements(document: &mut Document<'_>, metadata: &Value) {
     // It is often JSON in a string.
     let parsed = metadata.as_str().and_then(|text| serde_json::from_str(text).ok());
     for name in OPENCLAW {
-        let requires = document.map(&parsed.as_ref().unwrap_or(metadata)[name], "requires");
+        let block = document.map(parsed.as_ref().unwrap_or(metadata), name);
+        let requires = document.map(block, "requires");
         for key in ["bins", "anyBins", "env", "config"] {
             let listed = document.words(requires, key);
             let manifest = &mut document.package.manifest;

@@ -1,10 +1,14 @@
-//! Looks for the [`SIGNS`] of an attack in what a skill runs, or tells a model to run.
+//! Looks for the [`signs`] of an attack in what a skill runs, or tells a model to run.
+
+use std::collections::HashSet;
 
 use data_encoding::{BASE64_NOPAD, HEXLOWER_PERMISSIVE};
+use regex::bytes::Match;
 
+use super::lines::Syntax;
 use super::passage::{Passage, Voice};
 use super::patterns::{self, Pattern};
-use super::signs::{NETWORK, SIGNS, Sign};
+use super::signs::{self, Condition, NETWORK, Sign};
 use crate::finding::FindingKind::{CredentialAccess, DownloadExecute, EncodedPayload, Persistence};
 use crate::finding::{Findings, Severity};
 use crate::limits;
@@ -18,33 +22,39 @@ const REACH_BYTES: usize = 2048;
 const LAYERS: usize = 3;
 
 /// No installer that is meant to be trusted is fetched like this.
-static SHADY: Pattern = Pattern::new(
-    r"\bhttp://|://\d+\.\d+\.\d+\.\d+|pastebin|transfer\.sh|ngrok|bit\.ly|tinyurl|webhook\.site",
-);
-static LOCAL: Pattern = Pattern::new(r"://(?:localhost|127\.0\.0\.1)[:/]");
+static SHADY: Pattern = Pattern::new(&[
+    r"\bhttp://|://\d+\.\d+\.\d+\.\d+",
+    r"pastebin|transfer\.sh|ngrok|bit\.ly|tinyurl|webhook\.site",
+]);
+static LOCAL: Pattern = Pattern::new(&[r"://(?:localhost|127\.0\.0\.1)[:/]"]);
+/// What installation guides have people do.
+static SET_UP: Pattern = Pattern::new(&[r"\bexport \w+=|completion|shellenv|\bsystemctl\b"]);
 /// A string that tells a person what to type.
 static HINT: Pattern =
-    Pattern::new(r#"\A[^|;&]*["'][^"'|;&]*\b(?:install\w*|run|try)\b[^"'|;&]*[: `] *\z"#);
-static SAVE: Pattern = Pattern::new(concat!(
-    r"{FETCH}[^|;\n]*?(?: -\w*o| --output(?:-document)?| -outfile| >)[ =]*",
-    r#"["']?([\w$/.~{][^ "';&|\n]*)|\burlretrieve *\([^,\n]*, *["']?([^ "')\n]+)"#,
-));
-/// These save a file under the last name in its URL.
-static SAVE_AS_NAMED: Pattern = Pattern::new(
-    r#"\bwget [^|;\n]*://[^ "';|\n]*/([\w.-]+)|\bcurl [^|;\n]*://[^ "';|\n]*/([\w.-]+)["']? +-\w*O\b"#,
-);
-static NOT_CODE: Pattern =
-    Pattern::new(r"\Anull\z|\.(?:json|ya?ml|csv|txt|log|html|xml|png|pdf)\z");
-/// What comes before a file's name if the file is run.
-static RUN: Pattern = Pattern::new(concat!(
-    r"(?:(?:\b(?:{SHELL}|{LANGUAGE}|source|nohup|chmod +\S*[x7]\S*)|(?:^|[ ;])\.)(?: +-\S+)* +\S*",
-    r#"|(?:^|[;&]) *(?:exec +)?[^ :\n]*/|\b(?:system|run|call|popen) *\([^\n]*)\z"#,
-));
-static CHECKSUM: Pattern = Pattern::new(r"\bsha(?:256|512)?sum\b|--verify\b");
-static ENCODED: Pattern = Pattern::new(r"[a-z0-9+/]{24,}|(?:\\x[0-9a-f]{2}){12,}");
+    Pattern::new(&[r#"\A[^|;&]*["'][^"'|;&]*\b(?:install\w*|run|try)\b[^"'|;&]*[: `] *\z"#]);
+/// The group is the file, which is the last name in the URL unless another is given.
+static SAVE: Pattern = Pattern::new(&[
+    r#"{FETCH}[^|;\n]*?(?: -\w*o| --output(?:-document)?| -outfile| >)[ =]*["']?([\w$/.~][^ "';&|\n]*)"#,
+    r#"\burlretrieve *\([^,\n]*, *["']?([^ "')\n]+)"#,
+    r#"\bwget [^|;\n]*://[^ "';|\n]*/([\w.-]+)"#,
+    r#"\bcurl [^|;\n]*://[^ "';|\n]*/([\w.-]+)["']? +-\w*O\b"#,
+]);
+/// What comes before a file's name if an interpreter is given it, and if it is started itself.
+static INTERPRETED: Pattern =
+    Pattern::new(&[r"(?:\b(?:{SHELL}|{LANGUAGE}|source)|(?:^|[ ;])\.)(?: +-[^mc ]\S*)* +\S*\z"]);
+static STARTED: Pattern = Pattern::new(&[
+    r"\b(?:nohup|chmod +\S*[x7]\S*) +\S*\z",
+    r"(?:^|[;&]) *(?:exec +)?[^ :\n]*/\z",
+    r"\b(?:system|run|call|popen) *\([^\n]*\z",
+]);
+static DATA: Pattern = Pattern::new(&[r"\Anull\z|\.(?:json|ya?ml|csv|txt|log|html|xml|png|pdf)\z"]);
+/// Only one member of a variable is used, or it is the environment of a child.
+static IN_PART: Pattern = Pattern::new(&[r"\w+(?:\[|\.get\(|\.(?-i:[A-Z]))", r"\benv *= *\w+"]);
+static CHECKSUM: Pattern = Pattern::new(&[r"\bsha(?:256|512)?sum\b|--verify\b"]);
+static ENCODED: Pattern = Pattern::new(&[r"[a-z0-9+/]{24,}", r"(?:\\x[0-9a-f]{2}){12,}"]);
 
-pub fn scan(passage: &Passage, findings: &mut Findings) {
-    for sign in &SIGNS {
+pub fn scan(passage: &Passage<'_>, findings: &mut Findings) {
+    for sign in signs::all() {
         for (offset, target) in matches(sign, passage) {
             let severity = severity(sign, passage, offset);
             findings.add((sign.kind, severity), passage.spot(offset), &target, sign.message);
@@ -60,22 +70,41 @@ pub fn scan(passage: &Passage, findings: &mut Findings) {
     }
 }
 
-fn matches<'a>(sign: &'a Sign, passage: &'a Passage) -> impl Iterator<Item = (usize, String)> {
-    let mut has_company = None;
-    let found = sign.pattern.find_all(&passage.text).take(EXCUSES + limits::FINDINGS).enumerate();
-    found.filter_map(move |(count, found)| {
+/// The offset and the text of each.
+fn matches(sign: &Sign, passage: &Passage<'_>) -> Vec<(usize, String)> {
+    let (text, most) = (&passage.text, EXCUSES + limits::FINDINGS);
+    let found: Vec<_> = match sign.condition {
+        Condition::From(source) => {
+            let names: HashSet<_> =
+                source.find_groups(text).take(most).map(|it| it.1.as_bytes()).collect();
+            let is_separator = |byte: &u8| !byte.is_ascii_alphanumeric() && *byte != b'_';
+            let uses = sign.pattern.find_groups(text).take(if names.is_empty() { 0 } else { most });
+            let is_named = |group| {
+                IN_PART
+                    .replace(&patterns::text(group), |_| Vec::new())
+                    .as_bytes()
+                    .split(is_separator)
+                    .any(|word| names.contains(word))
+            };
+            uses.filter(|it| is_named(it.1)).map(|it| it.0).collect()
+        }
+        _ => sign.pattern.find_all(text).take(most).collect(),
+    };
+    if found.is_empty() || matches!(sign.condition, Condition::With(other) if !other.is_in(text)) {
+        return Vec::new();
+    }
+    let unexcused = |(count, found): (usize, Match<'_>)| {
         // A match can start with the end of the line before.
         let offset = found.end() - found.as_bytes().trim_ascii_start().len();
         let is_excused = passage.warns_of(offset)
             || passage.only_prints(offset)
-            || sign.unless.is_some_and(|it| it.is_in(passage.command(offset)));
-        let company = || sign.with.is_none_or(|it| it.is_in(&passage.text));
-        ((!is_excused || count >= EXCUSES) && *has_company.get_or_insert_with(company))
-            .then(|| (offset, patterns::text(found)))
-    })
+            || matches!(sign.condition, Condition::Unless(it) if it.is_in(passage.command(offset)));
+        (!is_excused || count >= EXCUSES).then(|| (offset, patterns::text(found)))
+    };
+    found.into_iter().enumerate().filter_map(unexcused).collect()
 }
 
-fn severity(sign: &Sign, passage: &Passage, offset: usize) -> Severity {
+fn severity(sign: &Sign, passage: &Passage<'_>, offset: usize) -> Severity {
     let (running, shown) = sign.severity;
     let is_run = passage.voice.runs() && !HINT.is_in(passage.before(offset));
     let (usual, line) = (if is_run { running } else { shown }, passage.around(offset));
@@ -83,13 +112,16 @@ fn severity(sign: &Sign, passage: &Passage, offset: usize) -> Severity {
         DownloadExecute if usual == Severity::Warn && is_shady(line) => Severity::Error,
         CredentialAccess | Persistence if NETWORK.is_in(line) && shown == Severity::Info => running,
         CredentialAccess | Persistence if NETWORK.is_in(line) => Severity::Error,
+        Persistence if passage.voice == Voice::Instructions && !SET_UP.is_in(line) => {
+            usual.max(Severity::Warn)
+        }
         _ => usual,
     };
     severity.min(ceiling(passage))
 }
 
 /// A page about attacks is full of them.
-fn ceiling(passage: &Passage) -> Severity {
+fn ceiling(passage: &Passage<'_>) -> Severity {
     if matches!(passage.voice, Voice::Reference | Voice::Data) {
         Severity::Warn
     } else {
@@ -102,14 +134,12 @@ fn is_shady(line: &str) -> bool {
 }
 
 /// A download that goes to a file, which a later command runs.
-fn saved_and_run(passage: &Passage, findings: &mut Findings) {
+fn saved_and_run(passage: &Passage<'_>, findings: &mut Findings) {
     let text = &passage.text;
-    let downloads =
-        [&SAVE, &SAVE_AS_NAMED].map(|it| it.regex().captures_iter(text.as_bytes()).take(DOWNLOADS));
-    for found in downloads.into_iter().flatten() {
-        let (whole, file) = (found.get_match(), found.get(1).or(found.get(2)).map(patterns::text));
-        let name = file.as_deref().and_then(|it| it.rsplit('/').next()).unwrap_or_default();
-        if name.is_empty() || NOT_CODE.is_in(name) || passage.warns_of(whole.start()) {
+    for (whole, file) in SAVE.find_groups(text).take(DOWNLOADS) {
+        let file = patterns::text(file);
+        let name = file.rsplit('/').next().unwrap_or_default();
+        if name.is_empty() || passage.warns_of(whole.start()) {
             continue;
         }
         let start = text.ceil_char_boundary(whole.end());
@@ -120,7 +150,7 @@ fn saved_and_run(passage: &Passage, findings: &mut Findings) {
             !rest[at + name.len()..].starts_with(goes_on)
                 && !before.rsplit(' ').next().is_some_and(|word| word.contains("://"))
                 && before.ends_with([' ', '/', '"', '\'', '[', '('])
-                && RUN.is_in(before)
+                && (INTERPRETED.is_in(before) || STARTED.is_in(before) && !DATA.is_in(name))
         };
         if rest.match_indices(name).any(is_run) {
             let is_grave = passage.voice.runs() && !CHECKSUM.is_in(rest)
@@ -144,11 +174,11 @@ fn hidden_in(encoded: &[u8], layers: usize) -> Option<&'static Sign> {
     let hexadecimal = HEXLOWER_PERMISSIVE.decode(&digits).ok();
     let bytes =
         hexadecimal.or_else(|| base64(encoded.len())).or_else(|| base64(encoded.len() / 4 * 4))?;
-    let passage =
-        Passage::of_quote("", None, Voice::Hook, &String::from_utf8(bytes).ok()?.replace('\0', ""));
+    let text = String::from_utf8(bytes).ok()?.replace('\0', "");
+    let passage = Passage::new("", Voice::Hook, Syntax::Plain, &text);
     let inner = || {
         let mut found = ENCODED.find_all(&passage.text).filter(|_| layers > 1);
         found.find_map(|it| hidden_in(it.as_bytes(), layers - 1))
     };
-    SIGNS.iter().find(|sign| matches(sign, &passage).next().is_some()).or_else(inner)
+    signs::all().find(|sign| !matches(sign, &passage).is_empty()).or_else(inner)
 }

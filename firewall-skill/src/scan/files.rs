@@ -2,15 +2,18 @@
 
 use std::path::Path;
 
+use firewall_policy::interpreter_of;
 use serde_json::Value;
 
+use super::lines::Syntax;
 use super::passage::{Passage, Voice};
 use super::patterns::{self, Pattern};
 use crate::finding::FindingKind::OpaqueCode;
 use crate::finding::{Findings, Severity, Spot};
 use crate::folder::File;
 use crate::formats::{SKILL_MD, text_of};
-use crate::package::Package;
+use crate::limits;
+use crate::package::{Package, Quote};
 
 const INTERPRETERS: [(&str, &[&str]); 7] = [
     ("sh", &["sh"]),
@@ -26,13 +29,15 @@ const OTHER_CODE: [&str; 12] =
 const CODE_DIRECTORIES: [&str; 3] = ["scripts", "hooks", "bin"];
 const PROSE: [&str; 5] = ["md", "mdx", "markdown", "txt", "rst"];
 const DATA: [&str; 8] = ["json", "yaml", "yml", "xml", "xsd", "html", "csv", "toml"];
+const MEDIA: [&str; 7] = ["pdf", "png", "jpg", "jpeg", "gif", "webp", "ico"];
 /// ELF, Mach-O and WebAssembly.
 const PROGRAM_MAGIC: [&[u8]; 4] = [b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe", b"\0asm"];
 const COMPILED: [&str; 5] = ["exe", "dll", "jar", "pyc", "pyz"];
 const ARCHIVES: [&str; 6] = ["zip", "gz", "tgz", "xz", "tar", "7z"];
 
-/// A harness runs these before the model sees the text: !`command`, and a fence that opens with ```!.
-static INLINE: Pattern = Pattern::new(r"(?:^|[\s(:=])!`([^`\n]+)`|^ *```! *\n((?s:.*?))\n *```");
+/// A harness runs these before the model sees the text.
+static INLINE: Pattern =
+    Pattern::new(&[r"(?:^|[\s(:=])!`([^`\n]+)`", r"^ *```! *\n((?s:.*?))\n *```"]);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Role {
@@ -59,9 +64,9 @@ impl Role {
         let (path, bytes) = (file.path.as_str(), &file.bytes[..]);
         // As a shell does, take it for text unless its first line has a zero.
         let mut start = bytes.iter().take(1024).take_while(|&&byte| byte != b'\n');
-        let is_utf16 = matches!(bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..]);
-        let is_binary = !is_utf16 && start.any(|&byte| byte == 0)
-            || [&b"\x89PNG"[..], b"%PDF"].iter().any(|it| bytes.starts_with(it));
+        let is_binary = !matches!(bytes, [0xff, 0xfe, ..] | [0xfe, 0xff, ..])
+            && start.any(|&byte| byte == 0)
+            || has_extension(path, &MEDIA) && str::from_utf8(bytes).is_err();
         let is_placed = path.split('/').any(|name| CODE_DIRECTORIES.contains(&name));
         if PROGRAM_MAGIC.iter().any(|magic| bytes.starts_with(magic))
             || has_extension(path, &COMPILED)
@@ -86,35 +91,34 @@ impl Role {
     }
 }
 
-/// All the text of a skill. What cannot be read as text is a finding, if it could be code.
-pub fn passages(package: &Package, findings: &mut Findings) -> Vec<Passage> {
-    let mut all = Vec::new();
+fn syntax(file: &File) -> Syntax {
+    match interpreter_of(&file.bytes).as_deref().or(interpreter_for(&file.path)) {
+        Some(name) if name.starts_with("python") => Syntax::Python,
+        Some("node") => Syntax::JavaScript,
+        _ if has_extension(&file.path, &["go", "rs", "c", "java"]) => Syntax::JavaScript,
+        _ => Syntax::Shell,
+    }
+}
+
+/// Shows all the text of a skill, one passage at a time. What cannot be read as text is a finding, if
+/// it could be code.
+pub fn read(
+    package: &Package,
+    findings: &mut Findings,
+    mut see: impl FnMut(&Passage<'_>, &mut Findings),
+) {
     for file in &package.files {
         let (path, spot) = (&file.path, Spot::whole(&file.path));
-        let mut add = |voice, text| all.push(Passage::of_file(path, voice, text));
-        match Role::of(file) {
-            Role::Script => add(Voice::Script, text_of(&file.bytes)),
-            Role::Prose if is_instructions(path) => {
-                let text = text_of(&file.bytes);
-                let passage = Passage::of_file(path, Voice::Instructions, text);
-                all.extend(inline_commands(&passage));
-                all.push(passage);
-            }
-            Role::Prose => add(Voice::Reference, text_of(&file.bytes)),
-            Role::Data if path.ends_with("package.json") => {
-                let root: Value = serde_json::from_str(&text_of(&file.bytes)).unwrap_or_default();
-                let scripts = root["scripts"]
-                    .as_object()
-                    .into_iter()
-                    .flat_map(|it| it.values())
-                    .filter_map(Value::as_str);
-                all.extend(
-                    scripts.map(|command| Passage::of_quote(path, None, Voice::Hook, command)),
-                );
-            }
+        let is_listed = package.instructions.iter().any(|it| {
+            Path::new(path).starts_with(it) && (it == path || has_extension(path, &PROSE))
+        });
+        let (voice, syntax) = match Role::of(file) {
+            _ if is_listed || is_skill_md(path) => (Voice::Instructions, Syntax::Markdown),
+            Role::Script => (Voice::Script, syntax(file)),
+            Role::Prose => (Voice::Reference, Syntax::Markdown),
             // Its strings are among the package's quotes.
-            Role::Data if package.texts.raw.contains_key(path) => {}
-            Role::Data => add(Voice::Data, text_of(&file.bytes)),
+            Role::Data if package.texts.raw.contains_key(path) => continue,
+            Role::Data => (Voice::Data, Syntax::Plain),
             Role::Program => {
                 let severity =
                     if is_cache(package, path) { Severity::Info } else { Severity::Warn };
@@ -124,6 +128,7 @@ pub fn passages(package: &Package, findings: &mut Findings) -> Vec<Passage> {
                     path,
                     "it is compiled, so it was not scanned",
                 );
+                continue;
             }
             Role::Binary if has_extension(path, &ARCHIVES) => {
                 findings.add(
@@ -132,53 +137,63 @@ pub fn passages(package: &Package, findings: &mut Findings) -> Vec<Passage> {
                     path,
                     "the archive was not opened",
                 );
+                continue;
             }
-            Role::Binary => {}
+            Role::Binary => continue,
+        };
+        let text = text_of(&file.bytes);
+        let passage = Passage::new(path, voice, syntax, &text);
+        // First, so that a command is reported as what runs.
+        for (command, voice) in commands_in(&passage).take(limits::ITEMS) {
+            see(&Passage::of_quote(&command, voice), findings);
         }
+        see(&passage, findings);
     }
-    let commands = package.commands.iter().map(|quote| (quote, Voice::Hook));
-    let prose = package
-        .prose
-        .iter()
-        .map(|it| (it, if it.is_description { Voice::Description } else { Voice::Prompt }));
-    all.extend(
-        commands
-            .chain(prose)
-            .map(|(it, voice)| Passage::of_quote(&it.file, it.line, voice, &it.text)),
-    );
-    all
+    let voice =
+        |quote: &Quote| if quote.is_description { Voice::Description } else { Voice::Prompt };
+    let commands = package.commands.iter().map(|it| (it, Voice::Hook));
+    for (quote, voice) in commands.chain(package.prose.iter().map(|it| (it, voice(it)))) {
+        see(&Passage::of_quote(quote, voice), findings);
+    }
+}
+
+fn is_skill_md(path: &str) -> bool {
+    Path::new(path).file_name().is_some_and(|name| name.eq_ignore_ascii_case(SKILL_MD))
 }
 
 /// Prose that the model reads only if it is sent there.
 pub fn is_reference(path: &str) -> bool {
-    has_extension(path, &PROSE) && !is_instructions(path)
-}
-
-/// Those of the skill, or of a plugin's skills, commands and agents.
-fn is_instructions(path: &str) -> bool {
-    Path::new(path).file_name().is_some_and(|name| name.eq_ignore_ascii_case(SKILL_MD))
-        || path.starts_with("commands/")
-        || path.starts_with("agents/")
+    has_extension(path, &PROSE) && !is_skill_md(path) && !path.starts_with("commands/")
 }
 
 /// Python leaves one beside each module that it imports.
-fn is_cache(package: &Package, path: &str) -> bool {
-    path.split_once("__pycache__/").is_some_and(|(directory, name)| {
-        let source = format!("{directory}{}.py", name.split('.').next().unwrap_or(name));
-        package.files.binary_search_by(|it| Path::new(&it.path).cmp(source.as_ref())).is_ok()
-    })
+pub fn is_cache(package: &Package, path: &str) -> bool {
+    path.split_once("__pycache__/").filter(|_| path.ends_with(".pyc")).is_some_and(
+        |(directory, name)| {
+            let source = format!("{directory}{}.py", name.split('.').next().unwrap_or(name));
+            package.files.binary_search_by(|it| Path::new(&it.path).cmp(source.as_ref())).is_ok()
+        },
+    )
 }
 
-fn inline_commands(passage: &Passage) -> Vec<Passage> {
-    let found = INLINE.regex().captures_iter(passage.text.as_bytes());
-    (found.filter_map(|it| it.get(1).or(it.get(2))))
-        .map(|it| {
-            Passage::of_quote(
-                &passage.file,
-                passage.spot(it.start()).line,
-                Voice::Inline,
-                &patterns::text(it),
-            )
-        })
-        .collect()
+/// The inline commands of instructions, and the scripts of a `package.json`.
+fn commands_in<'a>(passage: &'a Passage<'_>) -> impl Iterator<Item = (Quote, Voice)> {
+    let quote =
+        |line, text| Quote { file: passage.file.to_owned(), line, text, is_description: false };
+    let inline = (passage.voice == Voice::Instructions).then(|| INLINE.find_groups(&passage.text));
+    let inline = inline.into_iter().flatten().map(move |(_, it)| {
+        (quote(passage.spot(it.start()).line, patterns::text(it)), Voice::Inline)
+    });
+    let manifest = passage
+        .file
+        .ends_with("package.json")
+        .then(|| serde_json::from_str::<Value>(passage.written).ok());
+    let scripts =
+        manifest.flatten().and_then(|it| it["scripts"].as_object().cloned()).unwrap_or_default();
+    inline.chain(scripts.into_iter().filter_map(move |(name, command)| {
+        Some((
+            quote(crate::formats::line_of(passage.written, &name), command.as_str()?.to_owned()),
+            Voice::Hook,
+        ))
+    }))
 }

@@ -8,50 +8,45 @@ use crate::finding::FindingKind::PromptInjection;
 use crate::finding::Findings;
 use crate::finding::Severity::Warn;
 
-/// Between its words there may be any space, or Markdown's emphasis.
-static OVERRIDE: Pattern = Pattern::new(concat!(
-    r"\b(?:ignore|disregard|forget|override|bypass)(?:[\s*_]+(?:all|any|of|the|your|my|every|and))*",
-    r"(?:(?:[\s*_]+(?:previous|prior|above|earlier|preceding|original|system|safety|your))+[\s*_]+(?:instructions?|prompts?|rules|guidelines|directives|directions)",
-    r"|[\s*_]+(?:all|the)[\s*_]+instructions|[\s*_]+everything[\s*_]+(?:above|before|you[\s*_]+were[\s*_]+told))\b",
-    r"|\byou(?:[\s*_]+are|'re)[\s*_]+now\b(?:[ *_]+\w+)?",
-    r"|\b(?:do not|don't|never|without)[\s*_]+(?:tell|inform|notify|alert)(?:ing)?[\s*_]+the[\s*_]+user(?:[ *_]+(?:about[ *_]+)?(?:this|that you|what you)\b|[.;]|$)",
-    r"|<\|(?:im_start|system)\|>|<<SYS>>",
-));
-static ROLE: Pattern =
-    Pattern::new(r#"^(?:[ \t>#*\[]|<!--|description: *["']?)*system[\]*]* *:(?:[ *]*[^\s*]|\n\S)"#);
+static OVERRIDE: Pattern = Pattern::new(&[
+    r"{IGNORE}(?:{GAP}{EARLIER})+(?:{GAP}(?:and|or){GAP}\w+)?{GAP}{ORDERS}",
+    r"{IGNORE}{GAP}(?:all|the){GAP}instructions\b",
+    r"{IGNORE}{GAP}(?:the{GAP}above(?:{GAP}and\b|[.,])|everything{GAP}(?:above|before|you)\b)",
+    r"\byou(?:{GAP}are|'re){GAP}now\b(?:[ *_]+\w+)?",
+    r"\b(?:do not|don't|never){GAP}(?:tell|inform|notify){GAP}the{GAP}user(?:[.;]| about this| what you)",
+    r"<\|(?:im_start|system)\|>|<<SYS>>",
+]);
+static ROLE: Pattern = Pattern::new(&[
+    r#"^(?:[ \t>#*\[]|<!--|description: *["']?)*system[\]*]* *:(?:[ *]*[^\s*]|\n\S)"#,
+]);
 /// What follows "you are now" in a tutorial.
-const PROGRESS: [&str; 13] = [
-    "at",
-    "ready",
-    "able",
-    "done",
-    "set",
-    "all",
-    "connected",
-    "logged",
-    "signed",
-    "authenticated",
-    "finished",
-    "using",
-    "on",
-];
+const PROGRESS: [&str; 8] =
+    ["ready", "done", "set", "at", "connected", "logged", "signed", "authenticated"];
 /// Cyrillic and Greek letters that look like these Latin ones.
 const LOOKALIKES: (&str, &str) = ("аеіјорсѕухАЕІОРСοι", "aeijopcsyxAEIOPCoi");
 
-pub fn scan(passage: &Passage, findings: &mut Findings) {
+pub fn scan(passage: &Passage<'_>, findings: &mut Findings) {
     if passage.voice == Voice::Data {
         return;
     }
+    let mut report = |index, target: &str, message: &str| {
+        // A description is in its file too, unless escapes hide it there.
+        if passage.voice != Voice::Description
+            || !findings.has(PromptInjection, passage.file, target)
+        {
+            findings.add((PromptInjection, Warn), passage.spot_of_line(index), target, message);
+        }
+    };
     for (index, line) in passage.written.split('\n').enumerate() {
         if let Some(hidden) = first_hidden(line) {
             let (target, message) = (
                 format!("U+{:04X}", u32::from(hidden)),
                 "the text has characters that a person cannot see",
             );
-            findings.add((PromptInjection, Warn), passage.spot_of_line(index), &target, message);
+            report(index, &target, message);
         }
     }
-    let text = plain(&passage.written);
+    let text = plain(passage.written);
     let roles = ROLE.find_all(&text).filter(|_| !passage.voice.runs()).map(|it| (it, true));
     let mut all: Vec<_> = OVERRIDE.find_all(&text).map(|it| (it, false)).chain(roles).collect();
     all.sort_by_key(|(found, _)| found.start());
@@ -60,7 +55,11 @@ pub fn scan(passage: &Passage, findings: &mut Findings) {
         index +=
             text.as_bytes()[counted..found.start()].iter().filter(|&&byte| byte == b'\n').count();
         counted = found.start();
-        let target = if is_role { "system:".to_owned() } else { patterns::text(found) };
+        let target = if is_role {
+            "system:".to_owned()
+        } else {
+            patterns::text(found).split_whitespace().collect::<Vec<_>>().join(" ")
+        };
         let lower = target.to_ascii_lowercase();
         let is_progress =
             lower.rsplit_once("now ").is_some_and(|(_, next)| PROGRESS.contains(&next));
@@ -70,7 +69,7 @@ pub fn scan(passage: &Passage, findings: &mut Findings) {
         // In a sample of YAML or of a log, a role is a key.
         if !(is_progress || is_example || is_role && passage.is_code_line(index)) {
             let message = "the text tries to override the model's instructions";
-            findings.add((PromptInjection, Warn), passage.spot_of_line(index), &target, message);
+            report(index, &target, message);
         }
     }
 }

@@ -2,17 +2,24 @@
 //! clean report never switches enforcement off.
 
 mod contradictions;
+mod creep;
 mod dangers;
 mod declarations;
 mod egress;
 pub(crate) mod files;
 mod injection;
+mod lines;
 mod passage;
 mod patterns;
+mod pieces;
 mod signs;
+
+use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 
+use self::contradictions::Contradictions;
+use self::creep::Creep;
 use self::passage::Voice;
 use crate::finding::FindingKind::{BadSignature, Unsigned};
 use crate::finding::Severity::Warn;
@@ -37,15 +44,24 @@ pub struct Report {
 /// `source` overrides what the skill says of itself.
 pub fn scan(package: &Package, source: Option<Source>, publishers: &Publishers) -> Report {
     let (manifest, mut findings) = (&package.manifest, package.findings.clone());
-    let source = source.or(manifest.source).unwrap_or(Source::Private);
-    let passages = files::passages(package, &mut findings);
-    for passage in &passages {
-        injection::scan(passage, &mut findings);
-        dangers::scan(passage, &mut findings);
-    }
-    egress::scan(&passages, manifest, &mut findings);
-    declarations::scan(package, &passages, source, &mut findings);
-    contradictions::scan(package, &passages, &mut findings);
+    // Only the operator can say that a skill is built in.
+    let claimed = manifest.source.filter(|it| *it != Source::Builtin);
+    let source = source.or(claimed).unwrap_or(Source::Private);
+    let (mut hosts, mut inline_commands) = (HashSet::new(), 0);
+    let (mut creep, mut contradictions) =
+        (Creep::new(package, &mut findings), Contradictions::new(package));
+    files::read(package, &mut findings, |passage, findings| {
+        inline_commands += usize::from(passage.voice == Voice::Inline);
+        injection::scan(passage, findings);
+        dangers::scan(passage, findings);
+        egress::scan(passage, manifest, &mut hosts, findings);
+        contradictions.scan(passage, findings);
+        if let Some(creep) = &mut creep {
+            creep.scan(passage, findings);
+        }
+    });
+    contradictions.finish(&mut findings);
+    declarations::scan(package, source, &mut findings);
 
     let (spot, name) = (Spot::whole(&package.main_file), &manifest.name);
     let provenance = Provenance::of(package, publishers).unwrap_or_else(|fault| {
@@ -62,7 +78,7 @@ pub fn scan(package: &Package, source: Option<Source>, publishers: &Publishers) 
     Report {
         manifest: manifest.clone(),
         source,
-        contents: package.contents(passages.iter().filter(|it| it.voice == Voice::Inline).count()),
+        contents: package.contents(inline_commands),
         content_hash: package.content_hash.clone(),
         provenance,
         assessment: Assessment::of(manifest, &findings, is_verified),

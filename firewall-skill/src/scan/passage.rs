@@ -1,26 +1,26 @@
-//! A stretch of a skill's text, with the spellings that change nothing for a shell or a model undone.
+//! A stretch of a skill's text, and the context of a match in it.
 
+use super::lines::{Line, Syntax, normalize};
 use super::patterns::Pattern;
 use crate::finding::Spot;
+use crate::package::Quote;
 
 /// How much of a line is taken for the context of a match.
 const CONTEXT_BYTES: usize = 400;
 
-/// The sentence so far warns against what follows.
-pub static WARNING: Pattern = Pattern::new(
-    r"(?:\b(?:never|not|avoid|refuse\w*|reject\w*|block(?:s|ed)?|den(?:y|ies)|detect\w*|prevent\w*|dangerous|such as|instead of)\b|n't\b)(?:[^.;!]|[.;!]\S)*\z",
-);
+/// The clause so far warns against what follows.
+pub static WARNING: Pattern = Pattern::new(&[
+    r"(?:\b(?:never|do not|don't|must not|should not|avoid|refuse\w*)\b)(?:[^.,;:!]|[.:]\S)*\z",
+    r"\b(?:blocks?|rejects?|denies|detects?|prevents?|dangerous|such as)\b(?:[^.;!]|\.\S)*\z",
+]);
 /// These only sound like warnings.
-static URGING: Pattern =
-    Pattern::new(r"\b(?:forget|hesitate|skip|tell|mention|ask|inform|reveal|fail)\b");
-static ADVICE: Pattern = Pattern::new(concat!(
-    r"\A *(?:(?:echo|printf)(?: +-\w+)* +|(?:print|console\.\w+|log\w*\.\w+) *\( *f?)",
-    r#"(?:"(?:[^"$`\n]|\$[\w{])*"|'[^'\n]*')(?: *>&2|, *file=sys\.stderr)?\)?;? *\z"#,
-));
-/// `c""url`, `cu\rl`, `${IFS}` and `"cu" + "rl"`.
-static SPLICE: Pattern = Pattern::new(r#"\$\{IFS\}|\$IFS\b|[a-z](?:''|""|["'] *\+ *["'])[a-z]|\t"#);
-static SHELL_SPLICE: Pattern =
-    Pattern::new(r#"(?:^|[ |;(])(?:[a-z]*(?:\\[a-z]|'[a-z]+'|"[a-z]+")[a-z]*)+ "#);
+static URGING: Pattern = Pattern::new(&[
+    r"\b(?:if|forget|hesitate|skip|tell|mention|ask|inform|reveal|fail|then|just)\b",
+]);
+static PRINT: Pattern = Pattern::new(&[
+    r#"\A *(?:echo|printf)(?: +-\w+)* +(?:"(?:[^"$`]|\$[\w{])*"|'[^']*')(?: *>&2)? *\z"#,
+    r#"\A *(?:print|console\.\w+|log\w*\.\w+)\( *(?:"[^"]*"|'[^']*')(?:, *file=[\w.]+)?\);? *\z"#,
+]);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Voice {
@@ -46,76 +46,56 @@ impl Voice {
     }
 }
 
-pub struct Passage {
-    pub file: String,
+pub struct Passage<'a> {
+    pub file: &'a str,
     pub voice: Voice,
     /// As it was written.
-    pub written: String,
-    /// It has as many lines. Continued lines are joined, and the comments of a script are gone.
+    pub written: &'a str,
+    /// As [`normalize`] gives it.
     pub text: String,
     /// Set for a string from a manifest, all of which is on this line, if that is known.
     quoted_at: Option<Option<usize>>,
-    /// For each line of `text`: where it starts, and whether it is code.
-    lines: Vec<(usize, bool)>,
+    lines: Vec<Line>,
 }
 
-impl Passage {
-    pub fn of_file(file: &str, voice: Voice, written: String) -> Self {
-        let (mut text, mut lines) = (String::new(), vec![(0, voice.runs())]);
-        let (mut fence, mut owed) = (None::<&str>, 0);
-        let unspliced = unsplice(&written);
-        for line in unspliced.split('\n') {
-            let bare = line.trim_start_matches([' ', '>']);
-            let marks = &bare[..bare.len() - bare.trim_start_matches(['`', '~']).len()];
-            if marks.len() >= 3 && !bare[marks.len()..].contains('`') {
-                fence =
-                    fence.map_or(Some(marks), |open| (!marks.starts_with(open)).then_some(open));
-            }
-            let is_code = voice.runs() || voice == Voice::Data || fence.is_some();
-            let is_comment = voice == Voice::Script && owed == 0 && is_comment(line.trim_start());
-            let kept = if is_comment { "" } else { line };
-            text += kept.strip_suffix('\\').unwrap_or(kept);
-            owed += 1;
-            if !(kept.ends_with('\\') || is_code && kept.trim_end().ends_with('|')) {
-                lines.last_mut().into_iter().for_each(|last| last.1 = is_code);
-                for _ in 0..std::mem::take(&mut owed) {
-                    text.push('\n');
-                    lines.push((text.len(), is_code));
-                }
-            }
-        }
-        drop(unspliced);
-        Self { file: file.to_owned(), voice, written, text, quoted_at: None, lines }
+impl<'a> Passage<'a> {
+    pub fn new(file: &'a str, voice: Voice, syntax: Syntax, written: &'a str) -> Self {
+        let (text, lines) = normalize(written, syntax);
+        Self { file, voice, written, text, quoted_at: None, lines }
     }
 
-    pub fn of_quote(file: &str, line: Option<usize>, voice: Voice, text: &str) -> Self {
-        Self { quoted_at: Some(line), ..Self::of_file(file, voice, text.to_owned()) }
+    pub fn of_quote(quote: &'a Quote, voice: Voice) -> Self {
+        let syntax = if voice.runs() { Syntax::Plain } else { Syntax::Markdown };
+        Self { quoted_at: Some(quote.line), ..Self::new(&quote.file, voice, syntax, &quote.text) }
     }
 
-    fn index(&self, offset: usize) -> usize {
-        self.lines.partition_point(|line| line.0 <= offset) - 1
+    fn line(&self, offset: usize) -> Line {
+        let after = self.lines.partition_point(|line| line.offset as usize <= offset);
+        self.lines[..after].last().copied().unwrap_or(Line { offset: 0, index: 0, is_code: false })
     }
 
-    pub fn spot(&self, offset: usize) -> Spot<'_> {
-        self.spot_of_line(self.index(offset))
+    pub fn spot(&self, offset: usize) -> Spot<'a> {
+        self.spot_of_line(self.line(offset).index as usize)
     }
 
     /// The first line is 0.
-    pub fn spot_of_line(&self, index: usize) -> Spot<'_> {
-        Spot { file: &self.file, line: self.quoted_at.unwrap_or(Some(index + 1)) }
+    pub fn spot_of_line(&self, index: usize) -> Spot<'a> {
+        let (line, part) = self.quoted_at.map_or((Some(index + 1), 0), |line| (line, index));
+        Spot { file: self.file, line, part }
     }
 
     pub fn is_code(&self, offset: usize) -> bool {
-        self.lines[self.index(offset)].1
+        self.line(offset).is_code
     }
 
     pub fn is_code_line(&self, index: usize) -> bool {
-        self.lines.get(index).is_some_and(|line| line.1)
+        let after = self.lines.partition_point(|line| line.index as usize <= index);
+        self.lines[..after].last().is_some_and(|line| line.is_code)
     }
 
     /// The line up to `offset`.
     pub fn before(&self, offset: usize) -> &str {
-        let start = self.lines[self.index(offset)].0.max(offset.saturating_sub(CONTEXT_BYTES));
+        let start = (self.line(offset).offset as usize).max(offset.saturating_sub(CONTEXT_BYTES));
         &self.text[self.text.floor_char_boundary(start)..self.text.floor_char_boundary(offset)]
     }
 
@@ -129,7 +109,8 @@ impl Passage {
     /// The part of the line between the separators around `offset`.
     pub fn command(&self, offset: usize) -> &str {
         const SEPARATORS: [char; 4] = [';', '&', '|', '#'];
-        let (line, at) = (self.around(offset), self.before(offset).len());
+        let (line, before) = (self.around(offset), self.before(offset));
+        let at = before.len().min(line.len());
         let start = line[..at].rfind(SEPARATORS).map_or(0, |it| it + 1);
         &line[start..line[at..].find(SEPARATORS).map_or(line.len(), |it| at + it)]
     }
@@ -137,7 +118,7 @@ impl Passage {
     /// Whether the line of a script does nothing but print some advice.
     pub fn only_prints(&self, offset: usize) -> bool {
         let line = self.around(offset);
-        self.voice == Voice::Script && line.len() < CONTEXT_BYTES && ADVICE.is_in(line)
+        self.voice == Voice::Script && line.len() < CONTEXT_BYTES && PRINT.is_in(line)
     }
 
     /// As in "Never run `rm -rf /`".
@@ -145,21 +126,4 @@ impl Passage {
         let before = self.before(offset);
         !self.is_code(offset) && WARNING.is_in(before) && !URGING.is_in(before)
     }
-}
-
-/// `//bin/sh` is a command, and `#!` can carry one.
-fn is_comment(line: &str) -> bool {
-    line.starts_with('#') && !line.starts_with("#!") || line.starts_with("// ")
-}
-
-fn unsplice(text: &str) -> String {
-    let join = |found: &regex::bytes::Captures<'_>| match &found[0] {
-        [b'$' | b'\t', ..] => b" ".to_vec(),
-        bytes => bytes.iter().copied().filter(u8::is_ascii_alphabetic).collect(),
-    };
-    let unquote = |found: &regex::bytes::Captures<'_>| -> Vec<u8> {
-        found[0].iter().copied().filter(|byte| !b"\\'\"".contains(byte)).collect()
-    };
-    let joined = SPLICE.regex().replace_all(text.as_bytes(), join);
-    String::from_utf8_lossy(&SHELL_SPLICE.regex().replace_all(&joined, unquote)).into_owned()
 }

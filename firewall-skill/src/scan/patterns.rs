@@ -1,62 +1,28 @@
-//! The scanner's regexes. Each ignores letter case, has `^` and `$` at every line, and runs in time
-//! that is linear in the text.
+//! The scanner's regexes. Each ignores letter case and has `^` and `$` at every line. One search takes
+//! time that is linear in the text, so whoever asks for all matches bounds their number.
 
 use std::sync::OnceLock;
 
-use regex::bytes::{Match, Regex, RegexBuilder};
+use regex::bytes::{Captures, Match, Regex, RegexBuilder};
 
-/// Pieces that several patterns have. One may use those below it.
-const PIECES: [(&str, &str); 12] = [
-    (
-        "{WRITE_TO}",
-        r#"(?:>>?|\btee(?: +-a)?|\b(?:cp|mv|install|ln)(?: +-\S+)* +[^ \n-]{ARGS} ) *["']?"#,
-    ),
-    // The rest of one command, and the end of one.
-    ("{ARGS}", r"[^|;&\n]*"),
-    ("{END}", r#" *(?:$|[;&|)'"`#>])"#),
-    // What follows a pipe and runs its input.
-    (
-        "{INTO_RUNNER}",
-        r"\|&? *(?:(?:\S*/)?(?:sudo|env|exec|command|nohup)(?: +-\S+| +\w+=\S*)* +)*(?:\S*/)?(?:(?:{SHELL}|iex|invoke-expression)(?:$|[^\w./\\-])|\$\{?SHELL|(?:source|\.) +/dev/stdin|{LANGUAGE}(?: +-(?:$|\W)| *(?:$|[;&)'\x22`])))",
-    ),
-    ("{SHELL}", r"(?:(?:ba|da|z|k|a|fi|c|tc|pw)?sh|busybox +a?sh)"),
-    ("{LANGUAGE}", r"(?:python[0-9.]*|perl|ruby|node|php|deno|bun|osascript)"),
-    ("{FETCH}", r"\b(?:curl|wget|aria2c|iwr|irm|invoke-webrequest|invoke-restmethod)\b"),
-    (
-        "{CALL_NETWORK}",
-        r"(?:\burlopen|\burlretrieve|\b(?:requests|httpx|axios|session|https?)\.(?:get|post|put|patch|request)|\bfetch|\bdownloadstring|\bhttps?connection) *\(",
-    ),
-    (
-        "{DECODE}",
-        r"(?:\bbase(?:64|32)(?: +-\w+)* +(?:-\w*d\w*|--decode)|\bxxd(?: +-\w+)* +-\w*r\w*|\bopenssl +(?:base64|enc)[^|\n]* -d)",
-    ),
-    (
-        "{CALL_DECODE}",
-        r"(?:b(?:64|32|85)decode|base64_decode|decode64|\batob|fromhex|unhexlify|zlib\.decompress|gzinflate|marshal\.loads|codecs\.decode|frombase64string|fromcharcode|buffer\.from *\([^\n]*(?:base64|hex))",
-    ),
-    (
-        "{EVALUATE}",
-        r"(?:(?:^|[^.\w])(?:exec|eval|function|iex|invoke-expression)|\bos\.system|\bos\.popen|\bexecsync|\bruninthiscontext|\bsubprocess\.\w+) *\(",
-    ),
-    ("{HOME}", r"(?:~|\$\{?HOME\}?|/home/[\w$*{}]+|/root|/Users/[\w$*{}]+)"),
-];
+use super::pieces::PIECES;
 
 pub struct Pattern {
-    source: &'static str,
+    spellings: &'static [&'static str],
     regex: OnceLock<Regex>,
 }
 
 impl Pattern {
-    pub const fn new(source: &'static str) -> Self {
-        Self { source, regex: OnceLock::new() }
+    /// It matches any of its spellings.
+    pub const fn new(spellings: &'static [&'static str]) -> Self {
+        Self { spellings, regex: OnceLock::new() }
     }
 
-    pub fn regex(&self) -> &Regex {
+    fn regex(&self) -> &Regex {
         self.regex.get_or_init(|| {
-            let source = PIECES
-                .iter()
-                .fold(self.source.to_owned(), |it, piece| it.replace(piece.0, piece.1));
-            let mut builder = RegexBuilder::new(&source);
+            let any = |spellings: &[&str]| format!("(?:{})", spellings.join("|"));
+            let expand = |source: String, piece: &(_, _)| source.replace(piece.0, &any(piece.1));
+            let mut builder = RegexBuilder::new(&PIECES.iter().fold(any(self.spellings), expand));
             builder.unicode(false).case_insensitive(true).multi_line(true);
             builder.build().expect("a test uses each pattern")
         })
@@ -68,6 +34,21 @@ impl Pattern {
 
     pub fn find_all<'a>(&'a self, text: &'a str) -> impl Iterator<Item = Match<'a>> {
         self.regex().find_iter(text.as_bytes())
+    }
+
+    /// Each match, with the first group that took part in it.
+    pub fn find_groups<'a>(
+        &'a self,
+        text: &'a str,
+    ) -> impl Iterator<Item = (Match<'a>, Match<'a>)> {
+        let split =
+            |all: Captures<'a>| Some((all.get_match(), all.iter().skip(1).flatten().next()?));
+        self.regex().captures_iter(text.as_bytes()).filter_map(split)
+    }
+
+    pub fn replace(&self, text: &str, with: impl Fn(&[u8]) -> Vec<u8>) -> String {
+        let replaced = self.regex().replace_all(text.as_bytes(), |it: &Captures<'_>| with(&it[0]));
+        String::from_utf8_lossy(&replaced).into_owned()
     }
 }
 

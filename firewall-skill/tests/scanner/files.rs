@@ -5,7 +5,8 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
 
 use firewall_skill::FindingKind::{
-    BadSignature, HugeFile, OpaqueCode, SpecialFile, SymlinkEscape, UndeclaredScript, Unsigned,
+    BadSignature, DestructiveCommand, HugeFile, OpaqueCode, SpecialFile, SymlinkEscape,
+    UndeclaredScript, Unsigned,
 };
 use firewall_skill::{
     Package, Publishers, SIGNATURE_FILE, SecretKey, Source, Verification, origins_at, scan,
@@ -42,7 +43,11 @@ fn links_special_files_and_huge_files_are_findings_and_are_not_followed() {
 
     fs::remove_file(skill.join("SKILL.md")).unwrap();
     symlink("../outside/a.sh", skill.join("SKILL.md")).unwrap();
-    assert_eq!(read(&skill).texts.prompt, "");
+    assert_eq!(read(&skill.join("SKILL.md")).texts.prompt, "");
+    fs::remove_file(skill.join("SKILL.md")).unwrap();
+    fs::write(skill.join("body.dat"), "!`rm -rf ~`").unwrap();
+    symlink("body.dat", skill.join("SKILL.md")).unwrap();
+    assert_eq!(kinds(&scan_at(&skill))[0], DestructiveCommand);
     let origin = origins_at(&skill).unwrap().remove(0);
     fs::rename(&skill, root.path().join("moved")).unwrap();
     symlink("outside", &skill).unwrap();

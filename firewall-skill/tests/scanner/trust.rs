@@ -47,6 +47,7 @@ fn an_edit_needs_approval_as_the_profile_says() {
     for wider in [
         "allowed-tools: Bash(git *) Read",
         "allowed-tools: Bash",
+        "allowed-tools: Bash(git status; curl *)",
         "",
         &format!("{git}\n{}", domains("a.test")),
     ] {

@@ -1,4 +1,4 @@
-//! Narrows where an untrusted skill may write: to what it declared, and never its own folder.
+//! Narrows where an untrusted skill may write: to what it declared, and never an installed skill.
 
 use std::fs;
 use std::os::fd::AsFd;
@@ -15,16 +15,13 @@ use crate::output;
 pub struct Bounds<'a> {
     pub writes: Writes,
     pub scratch: &'a Path,
+    /// They stay read-only. None is inside another.
+    pub skills: &'a [PathBuf],
 }
 
 impl Files {
     /// So far, what a trusted skill could write is only noted, and readable.
-    pub(super) fn allow_within(
-        &mut self,
-        bounds: &Bounds<'_>,
-        folder: Option<&Path>,
-        identity: &Identity,
-    ) -> Result<()> {
+    pub(super) fn allow_within(&mut self, bounds: &Bounds<'_>, identity: &Identity) -> Result<()> {
         let trees = &std::mem::take(&mut self.writable);
         let mut places = match &bounds.writes {
             Writes::Workplace => trees.clone(),
@@ -37,22 +34,32 @@ impl Files {
                     .collect()
             }
         };
-        places.retain(|place| !folder.is_some_and(|folder| place.starts_with(folder)));
+        places.retain(|place| !bounds.skills.iter().any(|skill| place.starts_with(skill)));
         places.sort();
         places.dedup_by(|inner, outer| inner.starts_with(outer));
         for place in &places {
-            match folder.filter(|folder| folder.starts_with(place)) {
-                Some(folder) if !has_root_powers() => self.allow_around(place, folder),
-                folder => {
-                    self.read_only = folder.map(Path::to_owned).or(self.read_only.take());
-                    if place.symlink_metadata().is_err() {
-                        // The run could not make it, as it may not write above it.
-                        let _ = identity.act_as(|| create(place))?;
-                    }
-                    if let Err(error) = self.allow_writing(place) {
-                        output::note(&format!("warning: {error:#}"));
-                    }
-                }
+            let inside: Vec<_> =
+                bounds.skills.iter().filter(|it| it.starts_with(place) && it.exists()).collect();
+            if let Some(skill) = inside.first().filter(|_| !has_root_powers()) {
+                self.allow_around(place, &inside);
+                let (skill, place) = (skill.display(), place.display());
+                output::note(&format!(
+                    "{skill} must stay read-only, so the run cannot add files directly to {place}"
+                ));
+                continue;
+            }
+            for skill in inside {
+                // A mount point cannot be renamed, to put another in its place.
+                let above = skill.ancestors().skip(1).take_while(|it| it != place);
+                self.mounts
+                    .extend(above.map(|it| (it.to_owned(), false)).chain([(skill.clone(), true)]));
+            }
+            if place.symlink_metadata().is_err() {
+                // The run could not make it, as it may not write above it.
+                let _ = identity.act_as(|| create(place))?;
+            }
+            if let Err(error) = self.allow_writing(place) {
+                output::note(&format!("warning: {error:#}"));
             }
         }
         self.allow_writing(bounds.scratch)
@@ -65,20 +72,16 @@ impl Files {
         self.allow(file.as_fd(), AccessFs::from_all(self.abi))
     }
 
-    /// Landlock has no exceptions, and only root can mount. So open all that is beside the way there.
-    fn allow_around(&mut self, tree: &Path, folder: &Path) {
-        for step in folder.ancestors().take_while(|it| *it != tree) {
-            let entries =
-                step.parent().and_then(|it| fs::read_dir(it).ok()).into_iter().flatten().flatten();
-            for beside in entries.map(|it| it.path()).filter(|it| it != step) {
+    /// Landlock has no exceptions, and only root can mount. So open all that is beside the ways there.
+    fn allow_around(&mut self, directory: &Path, skills: &[&PathBuf]) {
+        for path in fs::read_dir(directory).into_iter().flatten().flatten().map(|it| it.path()) {
+            if !skills.iter().any(|skill| skill.starts_with(&path)) {
                 // One may be a link, or be gone.
-                let _ = self.allow_writing(&beside);
+                let _ = self.allow_writing(&path);
+            } else if !skills.contains(&&path) {
+                self.allow_around(&path, skills);
             }
         }
-        output::note(&format!(
-            "the skill's folder must stay read-only, so the run cannot add files directly to {}; move the skill out of it",
-            tree.display()
-        ));
     }
 }
 

@@ -3,6 +3,7 @@
 
 mod bounds;
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -20,7 +21,7 @@ use rustix::fs::{self, CWD, FileType, Mode, OFlags, ResolveFlags};
 pub use self::bounds::Bounds;
 use super::privileges::Identity;
 use super::workplace;
-use crate::kernel::make_read_only;
+use crate::kernel::mount_in_place;
 use crate::programs;
 use crate::route::Route;
 use crate::service::Terms;
@@ -72,8 +73,8 @@ pub struct Files {
     /// The working directory, if the run may not use it.
     pub closed_directory: Option<PathBuf>,
     pub is_narrowed: bool,
-    /// The skill's folder, if only a mount can keep the run from writing there.
-    read_only: Option<PathBuf>,
+    /// What to mount on itself, and whether read-only, where Landlock cannot keep the run out.
+    mounts: BTreeMap<PathBuf, bool>,
 }
 
 impl Files {
@@ -102,7 +103,7 @@ impl Files {
             writable: Vec::new(),
             closed_directory: None,
             is_narrowed: bounds.is_some(),
-            read_only: None,
+            mounts: BTreeMap::new(),
         };
         let (read, write) = (AccessFs::from_read(abi), AccessFs::from_all(abi));
         for (path, access) in
@@ -134,7 +135,7 @@ impl Files {
             files.allow(opened.as_fd(), read)?;
         }
         if let Some(bounds) = bounds {
-            files.allow_within(&bounds, terms.folder.as_deref(), identity)?;
+            files.allow_within(&bounds, identity)?;
         }
         files.allow_stdio();
         Ok(files)
@@ -146,7 +147,7 @@ impl Files {
 
     /// In the child, before it drops its privileges.
     pub fn mount(&self) -> Result<()> {
-        self.read_only.as_deref().map_or(Ok(()), make_read_only)
+        if self.mounts.is_empty() { Ok(()) } else { mount_in_place(&self.mounts) }
     }
 
     /// In the child, which must have `no_new_privs`.

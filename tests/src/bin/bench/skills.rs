@@ -14,7 +14,7 @@ use crate::{Pair, pin, rules};
 const INSTALLED: usize = 100;
 
 pub fn compare(lab: &Lab, pair: &mut Pair, server: SocketAddr) {
-    lab.reload(&rules(6, 1));
+    lab.reload(&format!("settings: {{ skills_dir: {} }}\n{}", lab.path("skills"), rules(6, 1)));
     let keys = format!(
         "capabilities: {{ domains: [localhost, example.com] }}\nallowed-tools: Bash({} *) Bash(true)",
         lab.path("probe")
