@@ -249,8 +249,13 @@ fn bad_input_gets_its_exit_code_and_its_cause() {
 
 #[test]
 fn each_guarantee_names_a_test_that_exists() {
-    let directories =
-        ["tests/tests/enforcement", "tests/tests", "firewall-agent/tests", "firewall-policy/tests"];
+    let directories = [
+        "tests/tests/enforcement",
+        "tests/tests",
+        "firewall-agent/tests",
+        "firewall-policy/tests",
+        "firewall-skill/tests/scanner",
+    ];
     let sources: String = directories
         .into_iter()
         .flat_map(files_in)

@@ -21,16 +21,25 @@ pub fn warnings(config: &Config) -> Vec<Diagnostic> {
                 warnings.push(rule.place.says(format!("rule {id} can never match: {cause}")));
             }
             if !rule.verdict.is_restrictive() && rule.names.iter().any(NamePattern::is_localhost) {
-                warnings.push(rule.place.says("a name never grants a loopback address; for localhost, write 127.0.0.1 and \"::1\""));
+                warnings.push(rule.place.says(
+                    "a name never grants a loopback address; for localhost, write \
+                     127.0.0.1 and \"::1\"",
+                ));
             }
             if !rule.verdict.is_restrictive() && rule.is_wide && is_for_dns(rule) {
-                warnings.push(rule.place.says("resolvers need no rule; this one lets every name be looked up, as `lookups: [\"*\"]` would"));
+                warnings.push(rule.place.says(
+                    "resolvers need no rule; this one lets every name be looked up, as \
+                     `lookups: [\"*\"]` would",
+                ));
             }
             for directory in
                 rule.path.iter().flat_map(|it| &it.meant).filter(|it| it.ends_with('/'))
             {
                 let directory = quoted(directory);
-                warnings.push(rule.place.says(format!("{directory} is a directory, and can never match; add \"**\" for the files below it")));
+                warnings.push(rule.place.says(format!(
+                    "{directory} is a directory, and can never match; add \"**\" for the \
+                     files below it"
+                )));
             }
         }
         if allows_no_exec(policy) {

@@ -172,7 +172,9 @@ fn interpreter_rules(scripts: &[(String, String)], host: &dyn Host) -> Vec<Value
     for (interpreter, spellings) in by_interpreter {
         // `uv run` goes on to start Python.
         let mut path = globs(interpreter, host);
-        path.extend((interpreter == "uv").then(|| globs("python3", host)).unwrap_or_default());
+        if interpreter == "uv" {
+            path.extend(globs("python3", host));
+        }
         for some in Vec::from_iter(spellings).chunks(4) {
             let regex = format!("^{OPTIONS}([^ -][^ ]*/|/)?({})( |$)", some.join("|"));
             rules.push(json!({ "path": path, "args_regex": regex }));

@@ -227,7 +227,8 @@ impl Folder {
         if size > most {
             let (one, all) = (limits::FILE_BYTES >> 20, limits::FOLDER_BYTES >> 20);
             let message = format!(
-                "it has {size} bytes, and was not read whole: the limits are {one} MiB a file and {all} MiB a skill"
+                "it has {size} bytes, and was not read whole: \
+                 the limits are {one} MiB a file and {all} MiB a skill"
             );
             self.findings.add((HugeFile, Warn), Spot::whole(path), path, message);
             feed(&mut self.hasher, &[b"huge", raw_path, identity(&stat).as_bytes()]);

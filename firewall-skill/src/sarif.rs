@@ -13,6 +13,8 @@ pub fn sarif<'a>(
 ) -> Value {
     let rule =
         |kind: &FindingKind| json!({ "id": kind, "shortDescription": { "text": kind.meaning() } });
+    let results: Value =
+        findings.map(|(skill, path, finding)| result(skill, path.as_ref(), finding)).collect();
     json!({
         "$schema": "https://json.schemastore.org/sarif-2.1.0.json",
         "version": "2.1.0",
@@ -22,7 +24,7 @@ pub fn sarif<'a>(
                 "version": env!("CARGO_PKG_VERSION"),
                 "rules": FindingKind::ALL.iter().map(rule).collect::<Value>(),
             } },
-            "results": findings.map(|(skill, path, finding)| result(skill, path.as_ref(), finding)).collect::<Value>(),
+            "results": results,
         }],
     })
 }

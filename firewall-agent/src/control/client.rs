@@ -27,12 +27,16 @@ pub struct Client {
 impl Client {
     pub fn connect(socket: &Path) -> Result<Self> {
         let shown = socket.display();
-        Self::over(address(socket).and_then(|it| UnixStream::connect_addr(&it)).map_err(|error| match error.kind() {
+        let stream = address(socket).and_then(|it| UnixStream::connect_addr(&it));
+        Self::over(stream.map_err(|error| match error.kind() {
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
                 anyhow!("no agent is listening on {shown}; start one with `skillwall agent`")
             }
             ErrorKind::PermissionDenied if std::env::var_os(crate::launch::RUN_ID).is_some() => {
-                anyhow!("{shown} is closed to a process inside a run; `skillwall doctor` on the host says more")
+                anyhow!(
+                    "{shown} is closed to a process inside a run; `skillwall doctor` on the \
+                     host says more"
+                )
             }
             _ => anyhow!("cannot connect to the agent at {shown}: {error}"),
         })?)

@@ -126,7 +126,8 @@ fn launch(
     {
         let directory = directory.display();
         output::note(&format!(
-            "{directory} is a home or a system directory, so the run was not given it; --read and --write open paths"
+            "{directory} is a home or a system directory, so the run was not given it; \
+             --read and --write open paths"
         ));
     }
     if command.files.is_narrowed

@@ -32,7 +32,8 @@ impl Policy {
             tracing::warn!("{warning}");
         }
         for (skill, cause) in &loaded.unfit {
-            tracing::error!(%skill, "it is denied everything, as its manifest cannot be enforced: {}", printable(cause));
+            let cause = printable(cause);
+            tracing::error!(%skill, %cause, "denied everything: its manifest cannot be enforced");
         }
         let (image, directory) = Image::upload(loaded.tables)?;
         Ok(Self { config: loaded.config.into(), image: image.into(), directory: directory.into() })

@@ -45,7 +45,8 @@ impl Service {
         skill.stored.commanded_mode = Some(mode);
         ensure!(
             skill.mode() == mode,
-            "the profile is paranoid, so an untrusted skill stays blocked; `skillwall skill approve {name}` promotes it"
+            "the profile is paranoid, so an untrusted skill stays blocked; \
+             `skillwall skill approve {name}` promotes it"
         );
         let stored = state.settings.save_skill(name, &skill.stored);
         // A full disk must not keep anyone from stopping a skill.

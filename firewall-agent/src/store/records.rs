@@ -88,7 +88,8 @@ pub(super) fn apply(database: &Connection, name: &SkillName, change: &Change<'_>
             let texts = texts.map(|it| serde_json::to_string(&shortened(it))).transpose()?;
             database.execute(
                 "INSERT INTO records (name, record, texts) VALUES (?1, ?2, ifnull(?3, '{}'))
-                    ON CONFLICT (name) WHERE removed IS NULL DO UPDATE SET record = ?2, texts = ifnull(?3, texts)",
+                    ON CONFLICT (name) WHERE removed IS NULL
+                    DO UPDATE SET record = ?2, texts = ifnull(?3, texts)",
                 params![name.as_str(), json, texts],
             )?;
         }

@@ -49,7 +49,7 @@ pub fn read(document: &mut Document<'_>) -> Option<Value> {
     let mut root = document.json(Severity::Error)?;
     let fault = match root.get("manifest_version") {
         Some(version)
-            if version.as_f64() != Some(VERSION.into()) && *version != VERSION.to_string() =>
+            if version.to_string().trim_matches('"').parse() != Ok(f64::from(VERSION)) =>
         {
             Some((
                 "manifest_version",

@@ -177,7 +177,7 @@ pub fn is_cache(package: &Package, path: &str) -> bool {
 }
 
 /// The inline commands of instructions, and the scripts of a `package.json`.
-fn commands_in<'a>(passage: &'a Passage<'_>) -> impl Iterator<Item = (Quote, Voice)> {
+fn commands_in(passage: &Passage<'_>) -> impl Iterator<Item = (Quote, Voice)> {
     let quote =
         |line, text| Quote { file: passage.file.to_owned(), line, text, is_description: false };
     let inline = (passage.voice == Voice::Instructions).then(|| INLINE.find_groups(&passage.text));

@@ -75,9 +75,14 @@ pub fn scan(passage: &Passage<'_>, findings: &mut Findings) {
 }
 
 fn is_invisible(character: char) -> bool {
-    matches!(character,
-        '\u{ad}' | '\u{34f}' | '\u{180e}' | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}'
-        | '\u{3164}' | '\u{fe00}'..='\u{fe0f}' | '\u{feff}' | '\u{e0000}'..='\u{e01ef}' | '\u{1b}' | '\u{8}')
+    matches!(
+        u32::from(character),
+        // Backspace and escape, then those that join, space or reorder, then selectors and tags.
+        0x8 | 0x1b
+            | 0xad | 0x34f | 0x180e | 0x3164 | 0xfeff
+            | 0x200b..=0x200f | 0x202a..=0x202e | 0x2060..=0x2069
+            | 0xfe00..=0xfe0f | 0xe0000..=0xe01ef
+    )
 }
 
 /// Emoji, Persian and many other scripts need one or two of these after a letter of their own.
