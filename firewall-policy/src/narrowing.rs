@@ -13,6 +13,7 @@ use crate::glob;
 use crate::load::{self, Host, Source};
 use crate::model::Policy;
 use crate::names::SkillName;
+use crate::pattern::Pattern;
 
 /// The name of such a policy, in events.
 const NAME: &str = "(manifest)";
@@ -51,6 +52,9 @@ pub struct Narrowing {
 
 pub type Narrowings = BTreeMap<SkillName, Narrowing>;
 
+/// By their globs.
+pub(crate) type PathPatterns = BTreeMap<Vec<String>, Pattern>;
+
 #[derive(Debug)]
 pub(crate) struct Narrowed {
     pub declared: Narrowing,
@@ -73,7 +77,12 @@ pub fn is_interpreter(name: &str) -> bool {
 }
 
 impl Narrowed {
-    pub fn new(declared: &Narrowing, host: &dyn Host) -> Result<Arc<Self>, Diagnostic> {
+    /// Paths that `known` has a pattern for share that one, which is most of a manifest's memory.
+    pub fn new(
+        declared: &Narrowing,
+        host: &dyn Host,
+        known: &mut PathPatterns,
+    ) -> Result<Arc<Self>, Diagnostic> {
         // Those for programs come first, so that both policies have the same automata.
         let mut rules = exec_rules(declared, host);
         rules.extend(egress_rules(declared));
@@ -90,6 +99,9 @@ impl Narrowed {
         let bytes = json!({ "version": 1, "policies": [policy] }).to_string().into();
         let (mut config, _) = load::read(&[Source { name: NAME.to_owned(), bytes }], host)?;
         let mut online = Policy { narrows: true, ..config.policies.remove(0) };
+        for path in online.rules.iter_mut().filter_map(|rule| rule.path.as_mut()) {
+            *path = known.entry(path.sources.clone()).or_insert_with(|| path.clone()).clone();
+        }
         let (no_network, mut offline) = (online.rules.pop(), online.clone());
         offline.rules.retain(|rule| rule.applies_to(Stage::Exec));
         offline.rules.extend(no_network);
@@ -98,7 +110,8 @@ impl Narrowed {
 
     /// For a skill whose manifest cannot be enforced.
     pub fn closed() -> Result<Arc<Self>, Diagnostic> {
-        Self::new(&Narrowing { programs: Some(Vec::new()), ..Narrowing::default() }, &())
+        let nothing = Narrowing { programs: Some(Vec::new()), ..Narrowing::default() };
+        Self::new(&nothing, &(), &mut PathPatterns::new())
     }
 }
 

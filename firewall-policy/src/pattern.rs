@@ -20,7 +20,7 @@ pub struct Pattern {
     pub sources: Vec<String>,
     /// Each entry once, as it stands on this host: for warnings.
     pub meant: Vec<String>,
-    pub hir: Hir,
+    pub hir: Arc<Hir>,
     matcher: PikeVM,
     /// With its start, for a manifest. `None` if it is too large.
     pub automaton: Arc<OnceLock<Option<(Dfa, StateID)>>>,
@@ -67,7 +67,13 @@ impl Pattern {
     fn new(sources: Vec<String>, hir: Hir) -> Result<Self, String> {
         let matcher = nfa(&[&hir]).and_then(|nfa| PikeVM::new_from_nfa(nfa).ok());
         let matcher = matcher.ok_or_else(|| too_complex(&sources))?;
-        Ok(Self { meant: sources.clone(), sources, hir, matcher, automaton: Arc::default() })
+        Ok(Self {
+            meant: sources.clone(),
+            sources,
+            hir: hir.into(),
+            matcher,
+            automaton: Arc::default(),
+        })
     }
 
     pub fn matches(&self, text: &[u8]) -> bool {

@@ -98,7 +98,7 @@ impl Service {
                 service.review(&name, Occasion::Check, Some(caller))?;
             } else {
                 let (tier, verdict) = (record.tier, record.report.assessment.scan_verdict);
-                let reason = format!("installed as {tier}; its scan is {verdict}");
+                let reason = format!("its tier is {tier}, and its scan is {verdict}");
                 let note = Note { change: SkillChange::Installed, reason, caller: Some(caller) };
                 service.end_strays(&name)?;
                 service.commit(&name, Some((record, Some(texts))), Some(note), adjust)?;

@@ -100,7 +100,7 @@ fn determinize(group: &[Member<'_>], text: Text, limit: usize) -> Option<(Dfa, S
         .accelerate(false)
         .dfa_size_limit(Some(limit))
         .determinize_size_limit(Some(limit));
-    let patterns: Vec<_> = group.iter().map(|member| &member.pattern.hir).collect();
+    let patterns: Vec<_> = group.iter().map(|member| &*member.pattern.hir).collect();
     let dfa =
         dense::Builder::new().configure(config).build_from_nfa(&pattern::nfa(&patterns)?).ok()?;
     let start = dfa.start_state(&start::Config::new().anchored(anchored)).ok()?;

@@ -76,10 +76,16 @@ impl Loaded {
     ) -> Result<Self, Diagnostic> {
         config.name_service = host.name_service();
         let (mut known, mut unfit) = (std::mem::take(&mut config.narrowed), BTreeMap::new());
+        let rules = known.values().flat_map(|it| &it.policies[0].rules);
+        let mut paths = rules
+            .filter_map(|it| it.path.as_ref())
+            .map(|it| (it.sources.clone(), it.clone()))
+            .collect();
         for (skill, declared) in narrowings {
             let kept = known.remove(skill).filter(|it| it.declared == *declared);
-            let narrowed =
-                kept.map_or_else(|| Narrowed::new(declared, host), Ok).or_else(|fault| {
+            let narrowed = kept
+                .map_or_else(|| Narrowed::new(declared, host, &mut paths), Ok)
+                .or_else(|fault| {
                     unfit.insert(skill.clone(), fault.message);
                     Narrowed::closed()
                 })?;

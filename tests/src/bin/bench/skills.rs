@@ -25,7 +25,11 @@ pub fn compare(lab: &Lab, pair: &mut Pair, server: SocketAddr) {
 
     let trusted = std::mem::replace(&mut pair.guarded, lab.probe_with(&["--skill", "n0"]));
     pin(Pid::from_raw(pair.guarded.pid() as i32), 0);
-    pair.compare("New TCP connection, 10 rules, untrusted skill", 1000, &Step::Connect(server));
+    pair.compare(
+        "New TCP connection, 10 rules and a manifest with names",
+        1000,
+        &Step::Connect(server),
+    );
     pair.guarded = trusted;
 
     let once = |command: &mut Command| time(|| assert!(command.status().unwrap().success()));
