@@ -19,6 +19,7 @@ mod output;
 mod policy_files;
 mod programs;
 mod records;
+mod replay;
 mod route;
 mod service;
 mod skill_view;

@@ -12,6 +12,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::kernel::{Backend, HookHealth, SocketGuard};
 
+/// In the reason of a verdict that the skill around a nested run gave.
+pub const FOR_ENCLOSING_SKILL: &str = "for the enclosing skill";
+
 /// RFC 3339 in UTC, with milliseconds.
 pub fn time_text(time: Timestamp) -> String {
     format!("{time:.3}")

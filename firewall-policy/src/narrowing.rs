@@ -16,7 +16,7 @@ use crate::names::SkillName;
 use crate::pattern::Pattern;
 
 /// The name of such a policy, in events.
-const NAME: &str = "(manifest)";
+pub const MANIFEST_POLICY: &str = "(manifest)";
 /// A name alone would admit any file that the skill gives that name.
 const PROGRAM_DIRECTORIES: [&str; 4] = ["/usr/bin", "/usr/sbin", "/usr/local/bin", "/bin"];
 const HELPER_DIRECTORIES: [&str; 3] = ["/usr/lib", "/usr/libexec", "/usr/local/libexec"];
@@ -95,9 +95,10 @@ impl Narrowed {
         for (place, rule) in rules.iter_mut().enumerate() {
             rule["priority"] = place.into();
         }
-        let policy = json!({ "name": NAME, "default_verdict": "deny", "rules": rules });
+        let policy = json!({ "name": MANIFEST_POLICY, "default_verdict": "deny", "rules": rules });
         let bytes = json!({ "version": 1, "policies": [policy] }).to_string().into();
-        let (mut config, _) = load::read(&[Source { name: NAME.to_owned(), bytes }], host)?;
+        let (mut config, _) =
+            load::read(&[Source { name: MANIFEST_POLICY.to_owned(), bytes }], host)?;
         let mut online = Policy { narrows: true, ..config.policies.remove(0) };
         for path in online.rules.iter_mut().filter_map(|rule| rule.path.as_mut()) {
             *path = known.entry(path.sources.clone()).or_insert_with(|| path.clone()).clone();

@@ -7,9 +7,11 @@ mod doctor;
 mod dry_run;
 mod install;
 mod keys;
+mod learn;
 mod query;
 #[cfg(test)]
 mod reference;
+mod replay;
 mod run;
 mod scan;
 mod skill;
@@ -58,6 +60,10 @@ enum Command {
     /// Say whose signatures are trusted
     #[command(subcommand)]
     Publisher(keys::Publisher),
+    /// Print the smallest policy that passes what a skill was seen to do
+    Learn(learn::Options),
+    /// Show the stored events that a draft policy would decide differently
+    Replay(replay::Options),
     /// Say what this host can enforce, and how to mend what it cannot
     Doctor,
     /// Remove the enforcement that a stopped agent left in place
@@ -82,6 +88,8 @@ pub fn main() -> u8 {
         Command::Scan(options) => scan::run(&options, json),
         Command::Skill(command) => skill::run(command, &socket, json),
         Command::Publisher(command) => keys::publisher(command, &socket, json).map(|()| 0),
+        Command::Learn(options) => learn::run(options, &socket, json).map(|()| 0),
+        Command::Replay(options) => replay::run(options, &socket, json).map(|()| 0),
         Command::Doctor => doctor::run(&socket, json),
         Command::Detach(directories) => agent::detach(&directories, json).map(|()| 0),
         Command::Query(query) => query::run(query, &socket, json),

@@ -14,6 +14,7 @@ use firewall_common::state::INET_ADDRESS_BYTES;
 
 use super::wire::{self, Inbox};
 use super::{Envelope, Reply, Request, VERSION};
+use crate::records::{Event, EventFilter};
 
 const MAX_REPLY_BYTES: usize = 64 << 20;
 /// Longer than the largest reload takes.
@@ -49,6 +50,20 @@ impl Client {
         std::iter::repeat_with(|| client.receive())
             .take_while(|it| !matches!(it, Ok(Reply::Done)))
             .collect()
+    }
+
+    /// Shows each stored event in turn: there can be too many to hold.
+    pub fn each_event(
+        socket: &Path,
+        filter: EventFilter,
+        mut see: impl FnMut(Event),
+    ) -> Result<()> {
+        let mut client = Self::connect(socket)?;
+        client.send(&Request::Events { filter, follow: false }, &[]);
+        while let Reply::Event(event) = client.receive()? {
+            see(*event);
+        }
+        Ok(())
     }
 
     pub fn over(stream: UnixStream) -> Result<Self> {

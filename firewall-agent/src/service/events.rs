@@ -5,7 +5,7 @@ use firewall_policy::{Protocol, printable};
 use tokio::sync::watch;
 
 use super::{Service, State, advice, attribution};
-use crate::records::{Action, Denial, Event, EventFilter};
+use crate::records::{Action, Denial, Event, EventFilter, FOR_ENCLOSING_SKILL};
 
 /// Of one reading of the buffer, so that a skill cannot flood the log. The history has them all.
 const LOGGED_DENIALS: usize = 10;
@@ -38,7 +38,7 @@ impl Service {
             let mut launch = state.ledger.launches.get_mut(&id);
             let mut event = attribution::event(&raw, launch.as_deref_mut(), &state.legend);
             if let Some(skill) = &outer {
-                event.reason += &format!(" (for the enclosing skill \"{skill}\")");
+                event.reason += &format!(" ({FOR_ENCLOSING_SKILL} \"{skill}\")");
             }
             if !event.verdict.passes() {
                 denials += 1;

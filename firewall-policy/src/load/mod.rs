@@ -13,6 +13,7 @@ use std::collections::BTreeMap;
 
 pub use self::foreign::read_yaml;
 pub use self::text::decode_text;
+pub(crate) use self::yaml::write as write_yaml;
 use crate::compile::Tables;
 use crate::diagnostic::{Diagnostic, Place};
 use crate::host_name::NameService;

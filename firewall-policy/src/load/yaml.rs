@@ -53,6 +53,10 @@ pub fn parse(file: &File) -> Result<Option<Node<'_>>, Diagnostic> {
     Ok(root)
 }
 
+pub fn write(document: &impl serde::Serialize) -> Result<String, String> {
+    serde_yaml::to_string(document).map_err(|error| error.to_string())
+}
+
 /// The parser reads a whole document before it shows us any of it, so look first.
 fn check_size(file: &File) -> Result<(), Diagnostic> {
     let (mut open, mut items, mut previous, mut quote) = (0_usize, 0, 0, None);
