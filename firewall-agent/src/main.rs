@@ -1,12 +1,16 @@
 //! skillwall: an egress and exec firewall for Linux hosts that run AI agents.
 //!
-//! `cli`, `control` and `http` are front ends to `service`, which alone uses `kernel` and `store`
-//! in an agent. `launch` is the wrapper around a command.
+//! `cli`, `control`, `api` and `http` are front ends to `service`, which alone uses `kernel` and
+//! `store` in an agent. `launch` is the wrapper around a command.
 
 #![deny(unsafe_code)]
 
+mod api;
 mod cli;
+mod conduct;
 mod control;
+mod destination;
+mod dry_run;
 mod exit;
 mod http;
 #[allow(unsafe_code)]
@@ -14,16 +18,20 @@ mod kernel;
 #[allow(unsafe_code)]
 mod launch;
 mod lock;
+mod moment;
 mod name_service;
 mod output;
 mod policy_files;
 mod programs;
 mod records;
+mod refusal;
 mod replay;
 mod route;
 mod service;
 mod skill_view;
 mod store;
+mod views;
+mod webhook;
 
 fn main() -> std::process::ExitCode {
     cli::main().into()

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use firewall_policy::limits::FILE_BYTES;
-use firewall_policy::{Config, Host, Loaded, NameService, Narrowings, Source};
+use firewall_policy::{Config, Diagnostic, Host, Loaded, Managed, NameService, Narrowings, Source};
 
 use crate::{name_service, programs};
 
@@ -15,8 +15,12 @@ pub fn load(path: &Path) -> Result<Loaded> {
     parse(&read(path)?)
 }
 
-pub fn load_narrowed(path: &Path, narrowings: &Narrowings) -> Result<Loaded> {
-    Ok(firewall_policy::load_narrowed(&read(path)?, &ThisHost, narrowings)?)
+pub fn load_managed(
+    files: &[Source],
+    managed: &Managed,
+    narrowings: &Narrowings,
+) -> Result<Loaded, Diagnostic> {
+    firewall_policy::load_managed(files, managed, &ThisHost, narrowings)
 }
 
 /// Compiles a loaded policy for this host as it is now.

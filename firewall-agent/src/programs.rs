@@ -35,14 +35,18 @@ pub fn real_path(path: &Path) -> Option<PathBuf> {
     Route::of(path).map(|route| route.real)
 }
 
+/// As a shell would.
+pub fn find(name: &OsStr) -> Result<PathBuf> {
+    if name.as_bytes().contains(&b'/') {
+        return Ok(name.into());
+    }
+    let found = all_named(name).into_iter().next();
+    found.with_context(|| format!("no program {name:?} is on PATH; give its path"))
+}
+
 /// The action that starting `name` would be. A path need not exist here.
 pub fn start_of(name: &OsStr, arguments: &[OsString]) -> Result<Action> {
-    let mut file = if name.as_bytes().contains(&b'/') {
-        PathBuf::from(name)
-    } else {
-        let found = all_named(name).into_iter().next();
-        found.with_context(|| format!("no program {name:?} is on PATH; give its path"))?
-    };
+    let mut file = find(name)?;
     let mut arguments: Vec<Vec<u8>> = arguments.iter().map(|it| it.as_bytes().to_vec()).collect();
     let mut script = None;
     for _ in 0..MAX_SCRIPTS {

@@ -6,23 +6,36 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use firewall_common::event::Deed;
-use firewall_policy::{Protocol, RunId, SessionId, SkillName, Stage, Verdict, printable};
+use firewall_policy::{
+    ApprovalId, BLOCKED, Protocol, QUARANTINED, RequestId, RunId, SessionId, SkillName, Stage,
+    Verdict, printable,
+};
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::conduct::AnomalyKind;
 use crate::kernel::{Backend, HookHealth, SocketGuard};
+use crate::moment::Moment;
+use crate::store::Restriction;
+use crate::views::{Tally, display_as_word};
 
 /// In the reason of a verdict that the skill around a nested run gave.
 pub const FOR_ENCLOSING_SKILL: &str = "for the enclosing skill";
 
-/// RFC 3339 in UTC, with milliseconds.
+/// Starts the reason of an action that a person let pass.
+pub const APPROVED: &str = "approved: ";
+
 pub fn time_text(time: Timestamp) -> String {
-    format!("{time:.3}")
+    Moment::from(time).to_string()
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Event {
-    pub time: String,
+    /// Rises with each stored event.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub id: Option<i64>,
+    pub time: Moment,
     pub stage: Stage,
     pub verdict: Verdict,
     /// `None`, as is `run`, for a process under the cgroup root that is in no run.
@@ -36,11 +49,18 @@ pub struct Event {
     pub pid: u32,
     pub uid: u32,
     pub exe: Option<String>,
+    /// The program or the destination.
+    pub tool: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub request_id: Option<RequestId>,
+    /// The approval that it waits for, or has used.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approval: Option<ApprovalId>,
     #[serde(flatten)]
     pub action: Action,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(untagged)]
 pub enum Action {
     Exec {
@@ -68,10 +88,17 @@ pub enum Action {
     Skill {
         change: SkillChange,
     },
+    Anomaly {
+        anomaly: AnomalyKind,
+    },
+    /// The id of the sequence rule that its run has completed.
+    Sequence {
+        sequence: String,
+    },
 }
 
 /// What happened to a skill's record.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum SkillChange {
     Installed,
@@ -81,17 +108,15 @@ pub enum SkillChange {
     /// Its scan has a worse verdict than before.
     Worsened,
     Approved,
+    /// Its reputation has put it there.
+    Quarantined,
     Removed,
     Expired,
 }
 
-impl fmt::Display for SkillChange {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(f)
-    }
-}
+display_as_word!(SkillChange);
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Dest {
     pub ip: IpAddr,
     /// 0 for ICMP.
@@ -112,12 +137,89 @@ impl fmt::Display for Dest {
     }
 }
 
+impl Dest {
+    /// Without the address, if it has a name.
+    fn host(&self) -> String {
+        match (&self.name, self.ip) {
+            (Some(name), _) => name.clone(),
+            (None, IpAddr::V6(ip)) if self.protocol != Protocol::Icmp => format!("[{ip}]"),
+            (None, ip) => ip.to_string(),
+        }
+    }
+}
+
+impl Action {
+    /// A script or a program by its path; a destination by its name or address, and its port.
+    pub fn tool(&self, exe: Option<&str>) -> Option<String> {
+        match self {
+            Self::Exec { script, .. } => script.as_deref().or(exe).map(str::to_owned),
+            Self::Egress { kind: Deed::Listen, .. } => None,
+            Self::Egress { dest, kind, .. }
+                if *kind == Deed::Lookup || dest.protocol == Protocol::Icmp =>
+            {
+                Some(dest.host())
+            }
+            Self::Egress { dest, .. } => Some(format!("{}:{}", dest.host(), dest.port)),
+            Self::Unix { unix_socket, .. } => Some(unix_socket.clone()),
+            _ => None,
+        }
+    }
+}
+
 impl Event {
+    /// What the agent itself has to say of a skill.
+    pub fn news(skill: &SkillName, verdict: Verdict, reason: String, action: Action) -> Self {
+        Self {
+            id: None,
+            time: Moment::now(),
+            stage: Stage::Skill,
+            verdict,
+            skill: Some(skill.clone()),
+            run: None,
+            session: None,
+            policy: None,
+            rule: None,
+            reason,
+            count: 1,
+            pid: std::process::id(),
+            uid: 0,
+            exe: None,
+            tool: None,
+            request_id: None,
+            approval: None,
+            action,
+        }
+    }
+
+    /// Whether a mode or a person decided it, which no change of policy would undo.
+    pub fn is_by_mode(&self) -> bool {
+        let reason = self.reason.as_str();
+        [BLOCKED, QUARANTINED, APPROVED].iter().any(|it| reason.starts_with(it))
+    }
+
+    pub fn is_action(&self) -> bool {
+        self.stage != Stage::Skill
+    }
+
+    /// A program's file name, or a destination without its port.
+    pub fn short_tool(&self) -> Option<&str> {
+        let tool = self.tool.as_deref()?;
+        match &self.action {
+            Action::Exec { .. } => tool.rsplit('/').next(),
+            Action::Egress { dest, .. } => {
+                tool.strip_suffix(&format!(":{}", dest.port)).map(|it| it.trim_matches(['[', ']']))
+            }
+            _ => None,
+        }
+    }
+
     /// What happened, as printable text. That of an action can follow "tried to".
     pub fn attempt(&self) -> String {
         const SHOWN: usize = 200;
         match &self.action {
             Action::Skill { change } => format!("skill {change}"),
+            Action::Anomaly { anomaly } => format!("anomaly {anomaly}"),
+            Action::Sequence { sequence } => format!("sequence {}", printable(sequence)),
             Action::Egress { dest, kind: Deed::Lookup, .. } => format!("look up {dest}"),
             Action::Egress { dest, kind: Deed::NotDns, .. } => format!("send data to {dest}"),
             Action::Egress { dest, kind: Deed::Listen, .. } => {
@@ -152,17 +254,26 @@ pub struct Denial {
     pub remedy: Option<String>,
     /// The value of `--allow` that would permit it.
     pub allow: Option<String>,
+    /// Whether it is the launched command itself.
+    pub is_launch: bool,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub struct EventFilter {
     pub skill: Option<SkillName>,
+    #[serde(alias = "run_id")]
     pub run: Option<RunId>,
+    #[serde(alias = "session_id")]
+    pub session: Option<SessionId>,
+    pub request_id: Option<RequestId>,
+    /// An event's `tool`, a program's file name, or a destination without its port.
+    pub tool: Option<String>,
     pub verdict: Option<Verdict>,
     pub stage: Option<Stage>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct RunView {
     pub run: RunId,
     /// That of its first launch.
@@ -171,12 +282,16 @@ pub struct RunView {
     /// The run that it was started from.
     pub parent: Option<RunId>,
     pub active: bool,
-    pub started: String,
-    pub ended: Option<String>,
+    pub started: Moment,
+    pub ended: Option<Moment>,
     pub launches: u32,
     /// Of the launch that ended last, if its wrapper saw it end.
     pub exit_code: Option<u8>,
     pub spend_cents: f64,
+    /// What a sequence rule has put on it.
+    pub restriction: Option<Restriction>,
+    #[serde(flatten)]
+    pub tally: Tally,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -209,6 +324,8 @@ pub struct Status {
     pub cgroup_root: String,
     pub pin_dir: String,
     pub listen: Option<SocketAddr>,
+    pub tls: bool,
+    pub approvals_pending: usize,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -5,13 +5,16 @@ use firewall_skill::{
     Contents, Finding, Kind, Manifest, PublicKey, Report, RiskBand, Safety, ScanVerdict, Source,
     Summary, Texts, Tier, Verification,
 };
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::records::path_text;
 use crate::store::Record;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SkillView {
+    /// The same as its name.
+    pub id: SkillName,
     pub name: SkillName,
     pub kind: Kind,
     pub source: Source,
@@ -32,7 +35,10 @@ pub struct SkillView {
     pub removed: Option<String>,
 
     pub scan_verdict: Option<ScanVerdict>,
+    /// With its reputation.
     pub risk_score: Option<u8>,
+    /// What its conduct adds to its risk, or takes off.
+    pub reputation: i32,
     pub risk_band: Option<RiskBand>,
     pub safety: Option<Safety>,
     pub findings: Vec<Finding>,
@@ -56,6 +62,8 @@ impl SkillView {
     /// Of a skill with no files.
     pub fn bare(name: SkillName, source: Source, tier: Tier) -> Self {
         Self {
+            id: name.clone(),
+            reputation: 0,
             name,
             kind: Kind::Skill,
             source,
@@ -92,7 +100,7 @@ impl SkillView {
             mode: record.mode,
             mode_set_by: if record.is_mode_given { "command" } else { "scan" }.to_owned(),
             held_because: record.held_because.clone(),
-            path: Some(path_text(record.origin.path())),
+            path: record.origin.file().map(path_text),
             installed: Some(record.installed.clone()),
             expires: record.expires.clone(),
             ..Self::bare(name, record.report.source, record.tier)

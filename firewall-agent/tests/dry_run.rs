@@ -37,8 +37,10 @@ fn files_in(directory: &str) -> impl Iterator<Item = String> {
 #[test]
 fn every_policy_that_we_ship_or_show_is_clean() {
     let directory = tempfile::tempdir().unwrap();
-    let mut policies: Vec<_> =
-        files_in("policies").chain(["examples/weather".to_owned()]).collect();
+    let mut policies: Vec<_> = files_in("policies")
+        .filter(|it| it.ends_with(".yaml"))
+        .chain(["examples/weather".to_owned()])
+        .collect();
     for page in files_in("docs").chain([format!("{ROOT}/README.md")]) {
         for block in fs::read_to_string(page).unwrap().split("```yaml\n").skip(1) {
             let path = format!("{}/{}.yaml", directory.path().display(), policies.len());
@@ -252,6 +254,7 @@ fn each_guarantee_names_a_test_that_exists() {
     let directories = [
         "tests/tests/enforcement",
         "tests/tests",
+        "firewall-agent/src/conduct",
         "firewall-agent/tests",
         "firewall-policy/tests",
         "firewall-skill/tests/scanner",
@@ -260,6 +263,7 @@ fn each_guarantee_names_a_test_that_exists() {
         .into_iter()
         .flat_map(files_in)
         .filter_map(|it| fs::read_to_string(it).ok())
+        .map(|it| it.replace("\n    fn ", "\nfn "))
         .collect();
     let page = fs::read_to_string(format!("{ROOT}/docs/guarantees.md")).unwrap();
     let cells = page.lines().filter_map(|line| line.strip_suffix(" |")?.rsplit('|').next());

@@ -4,6 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::destination::Destination;
 use crate::state::Actor;
+use crate::verdict::Verdict;
 use crate::{assert_size, byte_enum};
 
 /// The longest path that the kernel establishes, as `PATH_MAX`.
@@ -23,6 +24,7 @@ byte_enum! {
         Unlisted = 6 "unlisted",
         DnsServer = 7 "dns_server",
         Mode = 8 "mode",
+        Rejected = 9 "rejected",
     }
 }
 
@@ -39,6 +41,17 @@ byte_enum! {
     }
 }
 
+byte_enum! {
+    /// What approvals had to do with an action.
+    Hold else None {
+        None = 0 "none",
+        /// It is a further SYN of a held connection.
+        Waiting = 1 "waiting",
+        /// It has used a grant.
+        Approved = 2 "approved",
+    }
+}
+
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Header {
@@ -49,7 +62,7 @@ pub struct Header {
     pub rule: u64,
     /// A [`Stage`](crate::verdict::Stage).
     pub stage: u8,
-    /// A [`Verdict`](crate::verdict::Verdict).
+    /// A [`Verdict`].
     pub verdict: u8,
     /// A [`Mode`](crate::verdict::Mode).
     pub mode: u8,
@@ -62,8 +75,23 @@ pub struct Header {
     pub doubt: u8,
     /// Whose verdict it is: 0 for the actor's own launch, 1 for the one around it, and so on.
     pub level: u8,
+    /// Its [`Fingerprint`](crate::grant::Fingerprint), if a person has a say in it; else 0.
+    pub action: u64,
+    /// A [`Hold`].
+    pub hold: u8,
+    /// Set for the launched command itself.
+    pub is_launch: u8,
+    reserved: [u8; 6],
 }
-assert_size!(Header, 48);
+assert_size!(Header, 64);
+
+impl Header {
+    /// Whether it says only that a connection is still held, which is no new decision.
+    #[inline(always)]
+    pub const fn is_reminder(&self) -> bool {
+        self.hold == Hold::Waiting as u8 && self.verdict == Verdict::PendingApproval as u8
+    }
+}
 
 byte_enum! {
     /// What a run did on the network.
@@ -95,7 +123,7 @@ pub struct EgressEvent {
     pub claim: u8,
     pub reserved: [u8; 6],
 }
-assert_size!(EgressEvent, 88);
+assert_size!(EgressEvent, 104);
 
 /// Followed by the program's path, the script's path and the zero-terminated arguments.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -108,4 +136,4 @@ pub struct ExecEvent {
     /// Set if the command line goes on past the event's end.
     pub truncated: u16,
 }
-assert_size!(ExecEvent, 56);
+assert_size!(ExecEvent, 72);

@@ -10,6 +10,7 @@
 pub mod btf;
 pub mod destination;
 pub mod event;
+pub mod grant;
 pub mod loader;
 pub mod lookup;
 pub mod name;
@@ -41,7 +42,7 @@ macro_rules! byte_enum {
     ) => {
         $(#[$meta])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-        #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
+        #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize, schemars::JsonSchema))]
         #[repr(u8)]
         pub enum $name {
             $(

@@ -4,6 +4,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::destination::{Destination, Key};
+use crate::grant::Scopes;
 use crate::name::Name;
 use crate::protocol::answer::Answer;
 use crate::protocol::greeting::{Claim, Greeting};
@@ -16,6 +17,9 @@ pub const SKILL_SLOTS: usize = 4096;
 pub const UNKNOWN_SKILL: u32 = 0;
 pub const MAX_LAUNCHES: usize = 32_768;
 pub const EVENT_BUFFER_BYTES: usize = 4 << 20;
+pub const URGENT_BUFFER_BYTES: usize = 1 << 20;
+/// How many stopped actions of one launch go by the urgent buffer in a second.
+pub const URGENT_PER_SECOND: u32 = 64;
 pub const NAME_BYTES: usize = 64;
 pub const SESSION_BYTES: usize = 128;
 /// How many launches can be inside each other, the outermost included.
@@ -47,8 +51,10 @@ pub struct Globals {
     /// How many entries have been added to `LEARNED`, and how many found no room.
     pub addresses_learned: u64,
     pub addresses_dropped: u64,
+    /// The key of every [`Fingerprint`](crate::grant::Fingerprint). Zeros if nobody can approve.
+    pub secret: [u64; 2],
 }
-assert_size!(Globals, 48);
+assert_size!(Globals, 64);
 
 /// A value of `SKILLS`, by slot.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -92,15 +98,33 @@ pub struct Launch {
     pub is_scoped: u32,
     /// 1 if it has the network that its skill declares, else 0. Only an untrusted skill needs it.
     pub is_online: u32,
+    /// Set by the kernel once the launch's ticket is used. Its skill's quarantine then spares it.
+    pub is_admitted: u32,
+    /// The [`Mode`](crate::verdict::Mode) that a sequence has put on its run.
+    pub restriction: u32,
+    /// The kernel's count of its stopped actions in one second, and that second.
+    pub stopped: u32,
+    pub stopped_in: u32,
+    /// Set by the kernel once one of them has not gone by the urgent buffer.
+    pub has_overflowed: u64,
+    pub scopes: Scopes,
     pub run: [u8; NAME_BYTES],
     pub session: [u8; SESSION_BYTES],
+    pub request: [u8; SESSION_BYTES],
 }
-assert_size!(Launch, 240);
+assert_size!(Launch, 416);
 
 impl Launch {
     #[inline(always)]
     pub const fn encode_first_verdict(verdict: Verdict) -> u32 {
         verdict as u32 + 1
+    }
+
+    /// The byte of the mode that it is under, given its skill's. Quarantine is the low bit, and more
+    /// is a block.
+    #[inline(always)]
+    pub const fn mode_under(&self, mode: u8) -> u8 {
+        mode & !(self.is_admitted as u8) | self.restriction as u8
     }
 
     /// The verdict on the launched command itself, once it has tried to start.
@@ -118,6 +142,8 @@ byte_enum! {
         Open = 2 "open",
         /// A TCP connection that lost its right to exist. It stays so.
         Cut = 3 "cut",
+        /// A TCP connection whose SYNs are dropped until a person answers.
+        Held = 4 "held",
     }
 }
 
@@ -156,6 +182,8 @@ pub struct Flow {
     pub resolver: Key,
     /// While [`Globals::epoch`] equals this, the flow's packets pass without a look.
     pub free_at_epoch: u64,
+    /// The fingerprint under which it is held, or was approved; else 0.
+    pub action: u64,
     /// A [`FlowState`].
     pub state: u8,
     /// Set once a connected datagram socket may send to a second destination.
@@ -172,8 +200,11 @@ pub struct Flow {
     pub is_named: u8,
     /// Set until the greeting has been read.
     pub is_greeting: u8,
+    /// How many SYNs were dropped while it was held.
+    pub syns: u8,
+    pub reserved: [u8; 7],
 }
-assert_size!(Flow, 104);
+assert_size!(Flow, 120);
 
 /// A value of `NAMINGS`: what a TCP connection is known by, for as long as it lasts.
 #[derive(Clone, Copy, Pod, Zeroable)]

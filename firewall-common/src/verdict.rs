@@ -42,7 +42,7 @@ byte_enum! {
         Inbound = 2 "inbound",
         Response = 3 "response",
         Mcp = 4 "mcp",
-        /// No action, but a change of a skill's record.
+        /// No action, but news of a skill.
         Skill = 5 "skill",
     }
 }

@@ -9,6 +9,7 @@ use firewall_common::state::{MAX_DEPTH, SkillCounters};
 use firewall_common::tables::Rule;
 use firewall_common::verdict::{Mode, RuleVerdict, Verdict, conclude};
 
+use crate::appeal::Printer;
 use crate::bpf::{self, Atomic, verified_once};
 use crate::maps::{ACCOUNTS, SKILLS, Tables};
 use crate::run::Run;
@@ -57,6 +58,9 @@ pub struct Docket {
     pub is_free: u8,
     /// Whether a rule stops it, so that it passes only in shadow mode.
     pub rules_object: u8,
+    /// In: set if a person has approved it.
+    pub is_approved: u32,
+    pub printer: Printer,
 }
 
 /// Fills the docket of `work` with the offset of a rule for the launch in `cgroup`, and for each
@@ -70,7 +74,7 @@ pub fn gather<W: AsMut<Docket>>(
 ) -> bool {
     let docket = work.as_mut();
     (docket.next, docket.len, docket.tag) = (cgroup, 0, 0);
-    (docket.narrowing, docket.depth) = (0, 0);
+    (docket.narrowing, docket.depth, docket.is_approved) = (0, 0, 0);
     (docket.is_quote, docket.is_logged, docket.is_free, docket.rules_object) = (0, 0, 1, 0);
     let again = &mut *work;
     bpf::repeat(MAX_LEVELS as u32, move |_| {
@@ -107,7 +111,7 @@ impl Docket {
     /// Tells whether there is a further level.
     #[inline(never)]
     fn add(&mut self, run: &Run, rule: &Rule) -> bool {
-        let (launch, mode) = (run.launch(), bpf::load(&run.binding.mode));
+        let (launch, mode) = (run.launch(), run.mode());
         let before = self.levels[within::<MAX_LEVELS>(self.len.wrapping_sub(1))].account;
         let is_shared = u8::from(self.len != 0 && before == launch.account);
         if self.len == 0 {
@@ -153,7 +157,11 @@ impl Docket {
         let (spent, asked) = (account.get(), RuleVerdict::from_byte(rule.verdict));
         let total = spent.saturating_add(cost);
         let over_cap = asked == RuleVerdict::CapCost && total > rule.cap;
-        let verdict = conclude(asked, over_cap, rule.shadow != 0, Mode::from_byte(level.mode));
+        let verdict = match conclude(asked, over_cap, rule.shadow != 0, Mode::from_byte(level.mode))
+        {
+            Verdict::PendingApproval if self.is_approved != 0 => Verdict::Allow,
+            verdict => verdict,
+        };
         if !verdict.passes() {
             self.is_quote = 1;
         } else if self.is_quote == 0 && cost != 0 {

@@ -16,6 +16,7 @@
 #![feature(asm_experimental_arch)]
 #![allow(clippy::needless_borrows_for_generic_args, reason = "a copy takes room on the stack")]
 
+mod appeal;
 mod bpf;
 mod docket;
 mod exec;

@@ -10,10 +10,11 @@ use aya_ebpf::macros::btf_map;
 use bytemuck::Pod;
 use firewall_common::destination::Key;
 use firewall_common::event::Header;
+use firewall_common::grant::{Grant, GrantKey, MAX_GRANTS};
 use firewall_common::state::{
     Dialogue, EVENT_BUFFER_BYTES, ExecIdentity, Flow, Globals, Launch, Learned, MAX_LAUNCHES,
     MAX_LEARNED, MAX_SOCKET_GRANTS, Naming, PASS_SLOTS, Pass, SKILL_SLOTS, SkillCounters, Slot,
-    SocketGrant,
+    SocketGrant, URGENT_BUFFER_BYTES,
 };
 use firewall_common::tables::{Image, PAGE_SIZE, Page, Ranges};
 
@@ -86,10 +87,17 @@ pub static LEARNED: HashMap<Slot, Learned, MAX_LEARNED, SPARSE> = HashMap::new()
 pub static SOCKETS: HashMap<SocketGrant, u8, MAX_SOCKET_GRANTS, SPARSE> = HashMap::new();
 
 #[btf_map]
+pub static GRANTS: HashMap<GrantKey, Grant, MAX_GRANTS, SPARSE> = HashMap::new();
+
+#[btf_map]
 pub static LAST_EXEC: PerCpuArray<ExecIdentity, 1> = PerCpuArray::new();
 
 #[btf_map]
 pub static EVENTS: RingBuf<Header, EVENT_BUFFER_BYTES> = RingBuf::new();
+
+/// For stopped actions, which a wrapper or a person waits to hear of, so that no flood delays them.
+#[btf_map]
+pub static URGENT: RingBuf<Header, URGENT_BUFFER_BYTES> = RingBuf::new();
 
 /// A map, as helpers take it.
 #[inline(always)]

@@ -71,6 +71,11 @@ impl Run {
         unsafe { &*self.launch }
     }
 
+    #[inline(always)]
+    pub fn mode(&self) -> u8 {
+        self.launch().mode_under(bpf::load(&self.binding.mode))
+    }
+
     /// The slot of the manifest that holds it too, or 0.
     #[inline(always)]
     pub fn narrowing(&self) -> u32 {

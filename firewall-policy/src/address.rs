@@ -63,7 +63,7 @@ pub fn parse_ports(text: &str) -> Result<RangeInclusive<u16>, String> {
 }
 
 /// Sorted ranges that neither overlap nor touch.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct AddressSet(Vec<(u128, u128)>);
 
 impl AddressSet {

@@ -12,7 +12,9 @@ use crate::host_name::NamePattern;
 use crate::printable::quoted;
 
 /// A name with all that is below it, an address or a block, or `*`; perhaps with a port.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, schemars::JsonSchema,
+)]
 #[serde(try_from = "String", into = "String")]
 pub struct Domain {
     host: Hosts,

@@ -40,7 +40,7 @@ pub enum Action {
 }
 
 impl Action {
-    fn stage(&self) -> Stage {
+    pub(crate) fn stage(&self) -> Stage {
         if matches!(self, Self::Exec { .. }) { Stage::Exec } else { Stage::Egress }
     }
 }
@@ -155,10 +155,15 @@ impl Config {
         };
         let learned = first(&to.learned.clone().map_or(Greeting::Nameless, Greeting::Name));
         let stops = |rule| policy.verdict_of(rule).is_restrictive();
-        let Some(greeting) = to.greeting.as_ref().filter(|_| !stops(learned)) else {
+        let denies = |rule| policy.verdict_of(rule) == RuleVerdict::Deny;
+        let Some(greeting) = to.greeting.as_ref().filter(|_| !denies(learned)) else {
             return learned;
         };
         let claimed = first(greeting);
+        // What is held may be approved, which must not carry it past the denial of another name.
+        if stops(learned) {
+            return if denies(claimed) { claimed } else { learned };
+        }
         let is_plain = |rule: Option<&Rule>| {
             policy.verdict_of(rule) == RuleVerdict::Allow
                 && rule.is_none_or(|it| [it.per_action, it.per_megabyte] == [Cents::default(); 2])
@@ -227,7 +232,12 @@ impl Policy {
 
 impl Rule {
     /// A name that is hidden, or that leads to a local address, works only against a run.
-    fn matches_connection(&self, service: &NameService, to: &Connection, name: &Greeting) -> bool {
+    pub(crate) fn matches_connection(
+        &self,
+        service: &NameService,
+        to: &Connection,
+        name: &Greeting,
+    ) -> bool {
         let stops = self.verdict.is_restrictive();
         let is_local = to.address.is_some_and(Key::is_local);
         let holds = |set: &NameSet, is_against_run: bool| match name {
@@ -242,7 +252,7 @@ impl Rule {
             && !holds(&self.except_names, !stops)
     }
 
-    fn matches_file(&self, file: &Program) -> bool {
+    pub(crate) fn matches_file(&self, file: &Program) -> bool {
         let holds = |condition: &Option<Pattern>, fact: &Option<Vec<u8>>| match (condition, fact) {
             (None, _) => true,
             (Some(pattern), Some(text)) => pattern.matches(text),

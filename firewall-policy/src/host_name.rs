@@ -64,7 +64,7 @@ impl NamePattern {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Hash)]
 pub struct NameSet(BTreeSet<NamePattern>);
 
 impl FromIterator<NamePattern> for NameSet {

@@ -23,10 +23,13 @@ mod model;
 mod names;
 mod narrowing;
 mod pattern;
+mod preset;
 mod printable;
 mod redact;
 mod remedy;
 mod ruling;
+mod sequence;
+mod webhook;
 
 pub use address::{AddressSet, Target, parse_ports, parse_target};
 pub use cents::Cents;
@@ -39,11 +42,17 @@ pub use firewall_common::destination::Protocol;
 pub use firewall_common::verdict::{Mode, RuleVerdict, Stage, Verdict};
 pub use host_name::{NamePattern, NameService, parse_host_name};
 pub use lesson::{Learned, Lesson};
-pub use load::{Host, Loaded, Source, decode_text, load, load_narrowed, read_yaml};
+pub use load::{
+    Host, Loaded, MANAGED, Managed, Source, decode_text, definition, load, load_managed,
+    load_narrowed, read_yaml,
+};
 pub use model::{Config, Policy, Profile, Rule, Skill};
-pub use names::{PublisherName, RunId, SessionId, SkillName};
+pub use names::{ApprovalId, PublisherName, RequestId, RunId, SessionId, SkillName};
 pub use narrowing::{MANIFEST_POLICY, Narrowing, Narrowings, interpreter_of, is_interpreter};
-pub use printable::printable;
+pub use preset::{Autonomy, PRESETS, Preset};
+pub use printable::{printable, quoted};
 pub use redact::{redact_arguments, redact_text, redact_tokens};
 pub use remedy::{Attempt, remedy};
-pub use ruling::{Decision, Ruling};
+pub use ruling::{BLOCKED, Decision, QUARANTINED, Ruling};
+pub use sequence::{Progress, Steps};
+pub use webhook::{MIN_SECRET_BYTES, Secret, Webhook};

@@ -14,8 +14,12 @@ pub const ADDRESSES: usize = 2_000_000;
 pub const NAMES: usize = 100_000;
 /// Entries in one of a skill's `read`, `write`, `unix_sockets`, `env` and `listen`.
 pub const GRANTS: usize = 256;
-/// Of `name_grace_seconds`.
-pub const GRACE_SECONDS: u64 = 366 * 24 * 3600;
+/// Of each key that ends in `_seconds`.
+pub const SECONDS: u64 = 366 * 24 * 3600;
+/// Sequence rules in one policy, the steps of one, and the `min_count` of a step.
+pub const SEQUENCES: usize = 64;
+pub const STEPS: usize = 8;
+pub const STEP_COUNT: u64 = 10_000;
 /// Of one glob, regex, label or id.
 pub const TEXT_BYTES: usize = 8192;
 /// What the braces of one path can stand for.

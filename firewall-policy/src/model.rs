@@ -1,12 +1,14 @@
 //! A loaded policy file. Values of these types have passed every check.
 
 use std::collections::BTreeMap;
+use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
 use firewall_common::verdict::{Mode, RuleVerdict, Stage};
+use siphasher::sip::SipHasher13;
 
 use crate::address::AddressSet;
 use crate::cents::Cents;
@@ -16,6 +18,9 @@ use crate::host_name::{NameService, NameSet, Reach};
 use crate::names::SkillName;
 use crate::narrowing::Narrowed;
 use crate::pattern::Pattern;
+use crate::preset::Preset;
+use crate::sequence::Sequence;
+use crate::webhook::Webhook;
 
 #[derive(Clone, Debug, Default)]
 pub struct Config {
@@ -28,8 +33,19 @@ pub struct Config {
     pub profile: Profile,
     /// Its `builtin`, `local` and `untrusted` give the skills in them their tiers.
     pub skills_dir: Option<String>,
+    /// How long a held action waits for a person, and an approval for its use.
+    pub approval_timeout: Duration,
+    pub approval_webhook: Option<Webhook>,
+    /// How long a skill must have been seen before anything of it is an anomaly.
+    pub anomaly_warmup: Duration,
+    /// Whether a skill's conduct counts toward its risk.
+    pub reputation: bool,
+    /// Where each setting that is given was defined.
+    pub setting_places: BTreeMap<&'static str, Place>,
     pub policies: Vec<Policy>,
     pub skills: BTreeMap<SkillName, Skill>,
+    /// The skills that have a policy of their own, by its index.
+    pub attachments: BTreeMap<SkillName, Attachment>,
     /// The untrusted skills. They are the agent's to add; no file has them.
     pub(crate) narrowed: BTreeMap<SkillName, Arc<Narrowed>>,
 }
@@ -58,12 +74,19 @@ impl Profile {
 
 #[derive(Clone, Debug)]
 pub struct Skill {
-    /// An index into [`Config::policies`].
-    pub policy: Option<usize>,
     pub mode: Mode,
+    /// Whether its entry has the key `mode`.
+    pub is_mode_given: bool,
     pub confinement: Confinement,
     /// The ports on which it may be reached from beyond loopback.
     pub listen: Vec<RangeInclusive<u16>>,
+    pub place: Place,
+}
+
+#[derive(Clone, Debug)]
+pub struct Attachment {
+    /// An index into [`Config::policies`].
+    pub policy: usize,
     pub place: Place,
 }
 
@@ -77,8 +100,11 @@ pub struct Policy {
     /// Set if it stands for a skill's manifest.
     pub(crate) narrows: bool,
     pub(crate) lookups: NameSet,
-    /// In the order in which they run.
+    pub presets: Vec<&'static Preset>,
+    /// In the order in which they run, with those of its presets.
     pub rules: Vec<Rule>,
+    /// The rules with a `sequence`, which the kernel never sees.
+    pub sequences: Vec<Rule>,
     pub place: Place,
 }
 
@@ -93,6 +119,9 @@ pub struct Rule {
     /// Set exactly if the verdict is `cap_cost`.
     pub cap: Option<Cents>,
     pub place: Place,
+    /// Changes with what it means, and not with how or where it is written.
+    pub fingerprint: u64,
+    pub(crate) sequence: Option<Sequence>,
     pub(crate) skill: Option<Pattern>,
     /// `None` for a rule that applies to every stage.
     pub(crate) stage: Option<Stage>,
@@ -117,9 +146,13 @@ impl Config {
 
     /// The index of the policy that governs a skill: its own if enabled, else the enabled default.
     pub fn policy_index(&self, skill: &SkillName) -> Option<usize> {
-        let own = self.skills.get(skill).and_then(|skill| skill.policy);
+        let own = self.attachments.get(skill).map(|it| it.policy);
         own.filter(|&index| self.policies[index].enabled)
             .or_else(|| self.policies.iter().position(|policy| policy.is_default && policy.enabled))
+    }
+
+    pub fn policy_named(&self, name: &str) -> Option<&Policy> {
+        self.policies.iter().find(|policy| policy.name == name)
     }
 
     pub fn policy_of(&self, skill: &SkillName) -> Option<&Policy> {
@@ -130,8 +163,8 @@ impl Config {
     pub fn register(&mut self, skill: &SkillName) {
         let place = Place::start_of("the command line");
         self.skills.entry(skill.clone()).or_insert(Skill {
-            policy: None,
             mode: Mode::Allow,
+            is_mode_given: false,
             confinement: Confinement::default(),
             listen: Vec::new(),
             place,
@@ -144,7 +177,28 @@ impl Config {
     }
 }
 
+impl Policy {
+    pub fn rule(&self, id: &str) -> Option<&Rule> {
+        self.rules.iter().chain(&self.sequences).find(|it| it.id == id)
+    }
+}
+
+impl Hash for Rule {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (&self.id, self.priority, &self.label, self.verdict, self.stage, &self.skill).hash(state);
+        (self.per_action, self.per_megabyte, self.cap, &self.sequence).hash(state);
+        (&self.addresses, &self.names, &self.except_names, &self.unexcepted).hash(state);
+        (&self.services, &self.path, &self.arguments).hash(state);
+    }
+}
+
 impl Rule {
+    pub(crate) fn with_fingerprint(self) -> Self {
+        let mut hasher = SipHasher13::new();
+        self.hash(&mut hasher);
+        Self { fingerprint: hasher.finish(), ..self }
+    }
+
     pub(crate) fn has_names(&self) -> bool {
         !self.names.is_empty() || !self.except_names.is_empty()
     }

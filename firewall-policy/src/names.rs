@@ -38,7 +38,7 @@ fn check_session(what: &str, text: &str) -> Result<(), String> {
 macro_rules! name {
     ($(#[$meta:meta])* $name:ident, $what:literal, $check:ident) => {
         $(#[$meta])*
-        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, schemars::JsonSchema)]
         #[serde(try_from = "String")]
         pub struct $name(String);
 
@@ -73,6 +73,7 @@ macro_rules! name {
 }
 
 name!(SkillName, "skill name", check_name);
+name!(ApprovalId, "approval id", check_name);
 name!(PublisherName, "publisher name", check_name);
 name!(
     /// Launches with the same id share their spend.
@@ -84,6 +85,13 @@ name!(
     /// The caller's own label for a group of runs.
     SessionId,
     "session id",
+    check_session
+);
+
+name!(
+    /// The caller's own label for the work that it was asked to do.
+    RequestId,
+    "request id",
     check_session
 );
 

@@ -97,8 +97,11 @@ impl Narrowed {
         }
         let policy = json!({ "name": MANIFEST_POLICY, "default_verdict": "deny", "rules": rules });
         let bytes = json!({ "version": 1, "policies": [policy] }).to_string().into();
-        let (mut config, _) =
-            load::read(&[Source { name: MANIFEST_POLICY.to_owned(), bytes }], host)?;
+        let (mut config, _) = load::read(
+            &[Source { name: MANIFEST_POLICY.to_owned(), bytes }],
+            &Default::default(),
+            host,
+        )?;
         let mut online = Policy { narrows: true, ..config.policies.remove(0) };
         for path in online.rules.iter_mut().filter_map(|rule| rule.path.as_mut()) {
             *path = known.entry(path.sources.clone()).or_insert_with(|| path.clone()).clone();

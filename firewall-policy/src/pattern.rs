@@ -1,5 +1,6 @@
 //! Globs and regexes, parsed once. The evaluator runs them as NFAs, the kernel as DFAs.
 
+use std::hash::{Hash, Hasher};
 use std::sync::{Arc, OnceLock};
 
 use regex_automata::dfa::dense;
@@ -78,6 +79,12 @@ impl Pattern {
 
     pub fn matches(&self, text: &[u8]) -> bool {
         self.matcher.is_match(&mut self.matcher.create_cache(), text)
+    }
+}
+
+impl Hash for Pattern {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.sources.hash(state);
     }
 }
 

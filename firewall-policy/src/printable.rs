@@ -32,7 +32,7 @@ pub(crate) fn is_unprintable(character: char) -> bool {
 }
 
 /// Text for an error message: quoted, escaped and of bounded length.
-pub(crate) fn quoted(text: &str) -> String {
+pub fn quoted(text: &str) -> String {
     const SHOWN: usize = 80;
     let start: String = text.chars().take(SHOWN).collect();
     let more = if start.len() < text.len() { "..." } else { "" };

@@ -9,7 +9,7 @@ const SECRET_NAME: &str =
     "(?i:pass(?:word|wd|phrase)|secret|token|api[-_]?key|(?:access|private)[-_]?key|credential)";
 
 /// How many of [`PATTERNS`] know a secret by its own form.
-const KNOWN_FORMATS: usize = 8;
+const KNOWN_FORMATS: usize = 9;
 
 /// In each pattern, the group `it` is the secret. They run in this order.
 static PATTERNS: LazyLock<Vec<(&str, Regex)>> = LazyLock::new(|| {
@@ -23,6 +23,7 @@ static PATTERNS: LazyLock<Vec<(&str, Regex)>> = LazyLock::new(|| {
         ("github_token", r"\b(?<it>(?:gh[oprsu]_|github_pat_)\w{20,})"),
         ("slack_token", r"\b(?<it>xox[a-z]-[\w-]{10,})"),
         ("google_key", r"\b(?<it>AIza[\w-]{30,})"),
+        ("skillwall_token", r"\b(?<it>swt_[0-9a-f]{32,})"),
         ("jwt", r"\b(?<it>eyJ[\w-]{8,}\.[\w-]+\.[\w-]*)"),
         ("bearer_token", r"(?i:\bbearer) +(?<it>[\w.~+/=-]+)"),
         ("credentials", r#"(?i:\b(?:authorization|cookie)): *(?<it>[^\r\n"']+)"#),

@@ -9,6 +9,10 @@ use serde::{Deserialize, Serialize};
 use crate::cents::Cents;
 use crate::model::{Policy, Rule};
 
+/// The reasons of the verdicts that a mode gives.
+pub const BLOCKED: &str = "the skill is blocked";
+pub const QUARANTINED: &str = "the skill is in quarantine";
+
 /// What is needed to explain a match. It outlives its policy: events name it by [`Self::tag`].
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Ruling {
@@ -25,9 +29,11 @@ pub struct Ruling {
     pub builtin: Option<Builtin>,
     /// Set if the policy stands for a skill's manifest.
     pub narrows: bool,
+    /// The rule's [`Rule::fingerprint`].
+    pub fingerprint: Option<u64>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Decision {
     pub verdict: Verdict,
     pub policy: Option<String>,
@@ -37,7 +43,7 @@ pub struct Decision {
 }
 
 impl Ruling {
-    pub(crate) fn of(policy: &Policy, rule: Option<&Rule>) -> Self {
+    pub fn of(policy: &Policy, rule: Option<&Rule>) -> Self {
         Self {
             policy: Some(policy.name.clone()),
             rule: rule.map(|rule| rule.id.clone()),
@@ -49,6 +55,7 @@ impl Ruling {
             reads_arguments: rule.is_some_and(|rule| rule.arguments.is_some()),
             builtin: None,
             narrows: policy.narrows,
+            fingerprint: rule.map(|rule| rule.fingerprint),
         }
     }
 
@@ -70,6 +77,7 @@ impl Ruling {
             shadow: false,
             reads_arguments: false,
             narrows: false,
+            fingerprint: None,
             builtin: None,
         }
     }
@@ -84,9 +92,9 @@ impl Ruling {
         let verdict = conclude(self.verdict, over_cap, self.shadow, mode);
         let by_policy = conclude(self.verdict, over_cap, self.shadow, Mode::Allow);
         let (rule, reason) = if mode == Mode::Block {
-            (None, "the skill is blocked".to_owned())
+            (None, BLOCKED.to_owned())
         } else if verdict != by_policy {
-            (None, "the skill is in quarantine".to_owned())
+            (None, QUARANTINED.to_owned())
         } else {
             (self.rule.clone(), self.reason(over_cap))
         };

@@ -21,6 +21,8 @@ pub enum Origin {
     Manifest(PathBuf),
     /// One of the `mcpServers` of a configuration.
     Server(PathBuf, String),
+    /// The text of a manifest in our own format, which no file has.
+    Given(String),
 }
 
 #[derive(Default)]
@@ -33,9 +35,16 @@ pub struct Discovery {
 }
 
 impl Origin {
+    /// For messages and findings.
     pub fn path(&self) -> &Path {
-        let (Self::Folder(path) | Self::Manifest(path) | Self::Server(path, _)) = self;
-        path
+        self.file().unwrap_or(Path::new("manifest.json"))
+    }
+
+    pub fn file(&self) -> Option<&Path> {
+        match self {
+            Self::Folder(path) | Self::Manifest(path) | Self::Server(path, _) => Some(path),
+            Self::Given(_) => None,
+        }
     }
 
     pub fn folder(&self) -> Option<&Path> {

@@ -25,6 +25,7 @@ mod words;
 pub use discover::{Discovery, Origin, discover, origins_at};
 pub use finding::{Finding, FindingKind, Severity};
 pub use folder::Stamp;
+pub use formats::{UniqueKeys, redact_json};
 pub use manifest::{Access, FileScope, Kind, Manifest, Scopes, ScriptPermissions, Source, Tier};
 pub use observed::Observed;
 pub use package::{Contents, Package, Texts};

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use firewall_policy::{Domain, SkillName};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::words::words;
@@ -42,7 +43,7 @@ words! {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Manifest {
     /// As the skill gives it; see [`Self::skill_name`].
     pub name: String,
@@ -63,7 +64,7 @@ pub struct Manifest {
     pub scripts: Option<BTreeMap<String, ScriptPermissions>>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Scopes {
     pub network: Vec<Domain>,
     pub filesystem: Vec<FileScope>,
@@ -73,14 +74,14 @@ pub struct Scopes {
     pub secrets: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct FileScope {
     /// As written.
     pub path: String,
     pub mode: Access,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ScriptPermissions {
     pub network: bool,
     pub filesystem_write: bool,

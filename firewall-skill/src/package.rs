@@ -5,6 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use firewall_policy::{interpreter_of, is_interpreter};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::discover::Origin;
@@ -46,7 +47,7 @@ pub(crate) struct Quote {
 }
 
 /// For a person to read.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Texts {
     /// The instructions for the model.
@@ -56,7 +57,7 @@ pub struct Texts {
 }
 
 /// What a skill brings along besides its manifest.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Contents {
     pub files: usize,
     /// Programs, scripts, hooks and inline commands. With none, it is only a prompt.
@@ -77,6 +78,7 @@ impl Package {
         Ok(match origin {
             Origin::Folder(_) => formats::of_folder(&file, Folder::read(path)?),
             Origin::Manifest(_) => formats::of_manifest(&name(path.file_stem()), &file, &alone()?),
+            Origin::Given(text) => formats::of_manifest("manifest", &file, text.as_bytes()),
             Origin::Server(_, server) => formats::of_server(server, &file, &alone()?)
                 .with_context(|| format!("{} has no server {server:?}", path.display()))?,
         })

@@ -1,6 +1,7 @@
 //! From findings and capabilities to scores, a verdict and a mode. `docs/scanner.md` has the tables.
 
 use firewall_policy::Mode;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::finding::FindingKind::{self, *};
@@ -45,7 +46,7 @@ words! {
 }
 
 /// How its content looks: 100 if nothing is amiss.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Safety {
     pub score: u8,
     pub label: SafetyLabel,
@@ -84,11 +85,11 @@ impl Assessment {
         let credit = total(&[(is_verified, 10), (scan_verdict != ScanVerdict::Blocked, 5)]);
         let risk_score =
             (capabilities + found.iter().sum::<usize>()).saturating_sub(credit).min(100) as u8;
-        let (risk_band, by_band) = match risk_score {
-            ..=25 => (RiskBand::Low, Mode::Allow),
-            26..=50 => (RiskBand::Medium, Mode::Allow),
-            51..=75 => (RiskBand::High, Mode::Quarantine),
-            76.. => (RiskBand::Critical, Mode::Block),
+        let risk_band = RiskBand::of(risk_score);
+        let by_band = match risk_band {
+            RiskBand::Low | RiskBand::Medium => Mode::Allow,
+            RiskBand::High => Mode::Quarantine,
+            RiskBand::Critical => Mode::Block,
         };
         Self {
             scan_verdict,
@@ -96,6 +97,17 @@ impl Assessment {
             risk_band,
             mode: by_verdict.max(by_band),
             safety: Safety::of(findings),
+        }
+    }
+}
+
+impl RiskBand {
+    pub const fn of(score: u8) -> Self {
+        match score {
+            ..=25 => Self::Low,
+            26..=50 => Self::Medium,
+            51..=75 => Self::High,
+            76.. => Self::Critical,
         }
     }
 }

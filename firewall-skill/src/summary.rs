@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::finding::Severity;
@@ -24,7 +25,7 @@ const CREDENTIALS: &str =
 const FILES: &str = "writ creat edit generat sav export convert format file document report \
     build commit git install";
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Summary {
     pub can: Vec<String>,
     pub cannot: Vec<String>,

@@ -1,8 +1,6 @@
 //! An agent with a network, mounts, files, pins and a cgroup root of its own.
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
@@ -171,7 +169,7 @@ impl Lab {
 
     #[track_caller]
     pub fn json(&self, arguments: &[&str]) -> Vec<Value> {
-        Ran::of(self.command(arguments).arg("--json")).succeeded().json_lines()
+        Ran::of(self.command(&["--json"]).args(arguments)).succeeded().json_lines()
     }
 
     /// Runs a command as the skill `s`.
@@ -213,7 +211,8 @@ impl Lab {
         {
             command.args(["--exec-backend", &backend]);
         }
-        command.args(flags);
+        // It trusts what `make_certificate` writes, and nothing else.
+        command.args(flags).env("SSL_CERT_FILE", self.path("cert.pem"));
         command
     }
 
@@ -249,14 +248,10 @@ impl Lab {
         fs::read_to_string(self.path("agent.log")).unwrap_or_default()
     }
 
-    /// The status and the body. The lab has the default address to itself.
+    /// The status and the body.
     pub fn get(&self, route: &str) -> (u16, String) {
-        let mut stream = TcpStream::connect("127.0.0.1:9477").unwrap();
-        write!(stream, "GET {route} HTTP/1.0\r\n\r\n").unwrap();
-        let mut response = String::new();
-        stream.read_to_string(&mut response).unwrap();
-        let (head, body) = response.split_once("\r\n\r\n").unwrap();
-        (head.split(' ').nth(1).unwrap().parse().unwrap(), body.to_owned())
+        let response = crate::api::request(&format!("GET {route}"), "", b"");
+        (response.status, response.text)
     }
 
     /// `series` is as the agent prints it, without the prefix `skillwall_`.

@@ -1,6 +1,7 @@
 //! A place to run skillwall for real without touching the host. Everything here needs root, and
 //! panics when something is amiss.
 
+pub mod api;
 pub mod dns;
 pub mod greeting;
 mod lab;
@@ -14,7 +15,7 @@ use std::time::{Duration, Instant};
 
 pub use lab::{Lab, MEMBER, NOBODY};
 pub use probe::Probe;
-pub use server::{Sink, TcpServer};
+pub use server::{Daemon, Sink, TcpServer};
 
 /// Long enough for an emulated machine. No test passes by waiting it out.
 pub const DEADLINE: Duration = Duration::from_secs(120);

@@ -35,8 +35,18 @@ impl Probe {
 
     #[track_caller]
     pub fn attempt(&mut self, step: Step) -> Outcome {
+        self.begin(step);
+        self.outcome()
+    }
+
+    /// For a step that waits. Follow it with [`Self::outcome`].
+    pub fn begin(&mut self, step: Step) {
         let line = serde_json::to_string(&step).unwrap() + "\n";
         let _ = self.input.as_ref().unwrap().write_all(line.as_bytes());
+    }
+
+    #[track_caller]
+    pub fn outcome(&mut self) -> Outcome {
         let mut reply = String::new();
         self.output.read_line(&mut reply).unwrap();
         serde_json::from_str(&reply)

@@ -108,3 +108,13 @@ impl Sink {
         std::iter::repeat(()).take_while(is_foreign).count()
     }
 }
+
+/// Another program that serves, until it is dropped.
+pub struct Daemon(pub std::process::Child);
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

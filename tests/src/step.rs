@@ -22,12 +22,16 @@ pub enum Step {
     Pid,
     /// Connects over TCP, and closes.
     Connect(SocketAddr),
+    /// Starts to connect, and closes without waiting. `EINPROGRESS` if nothing has answered.
+    Knock(SocketAddr),
     /// Connects, sends so many megabytes, and waits for the server to close.
     Upload(SocketAddr, u64),
     /// Connects by TCP Fast Open, with no `connect`.
     FastOpen(SocketAddr),
     /// Sends a datagram from a socket that is not connected.
     SendTo(SocketAddr),
+    /// Sends a datagram to each of so many ports, so that each is an event of its own.
+    Spray(IpAddr, u16),
     /// Begins a datagram for the first address, connects to the second, and makes it 1,000 bytes.
     SendCorked(SocketAddr, SocketAddr),
     /// Sends a datagram with an IP option.

@@ -189,8 +189,8 @@ fn a_name_is_one_skills_until_it_is_removed_or_its_time_is_up() {
     lab.add_skill("t", "", &["--ttl", "1s"]);
     eventually("both have expired", || lab.json(&["skill", "list", "--removed"]).len() == 3);
     assert_eq!(
-        (probe.attempt(Step::Connect(to)), launch(&lab, "s"), server.connections()),
-        (EPERM, 75, 1)
+        (probe.attempt(Step::Knock(to)), launch(&lab, "s"), server.connections()),
+        (Err(libc::EINPROGRESS), 75, 1)
     );
     lab.cli(&["skill", "show", "t"]).failed(1, "no skill is named");
     assert_eq!((launch(&lab, "t"), &lab.skill("t")["source"]), (75, &json!("auto_detected")));

@@ -12,7 +12,7 @@ use tracing::level_filters::LevelFilter;
 use crate::control::{ControlSocket, server};
 use crate::kernel::{self, BackendChoice, Places};
 use crate::records::path_text;
-use crate::service::{Service, Setup};
+use crate::service::{Caller, Service, Setup, Via};
 use crate::store::Store;
 use crate::{http, output, policy_files};
 
@@ -25,9 +25,15 @@ pub struct Options {
     #[command(flatten)]
     directories: Directories,
 
-    /// Where to serve /healthz, /readyz and /metrics
+    /// Where to serve the API, /healthz, /readyz and /metrics
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9477")]
     listen: String,
+    /// Serve them over TLS, with this PEM certificate chain; SIGHUP reads it again
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The PEM private key of that certificate
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
 
     /// How a denied program is stopped: lsm refuses it with EPERM, kill ends it before its first instruction
     #[arg(long, value_name = "BACKEND", default_value = "auto", ignore_case = true)]
@@ -96,7 +102,13 @@ async fn serve(options: Options, socket: &Path) -> Result<()> {
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
 
     // All that can be wrong with the flags shows before the kernel is touched.
-    let policy = policy_files::load(&options.policy)?;
+    let files = policy_files::read(&options.policy)?;
+    let policy = policy_files::parse(&files)?;
+    let tls = options
+        .tls_cert
+        .zip(options.tls_key)
+        .map(|(cert, key)| http::Tls::load(cert, key))
+        .transpose()?;
     let places = options.directories.places()?;
     let store = Store::open(&options.directories.state_dir, options.max_events)?;
     let socket = &std::path::absolute(socket)?;
@@ -104,27 +116,34 @@ async fn serve(options: Options, socket: &Path) -> Result<()> {
     let web = TcpListener::bind(&options.listen).await;
     let web = web.with_context(|| format!("cannot listen on {}", options.listen))?;
     let listen = web.local_addr()?;
+    if tls.is_none() && !listen.ip().is_loopback() {
+        tracing::warn!(%listen, "tokens would cross the network in the clear; pass --tls-cert and --tls-key");
+    }
 
     let setup = Setup {
         places,
         exec_backend: options.exec_backend,
         policy_path: Some(options.policy),
         listen: Some(listen),
+        has_tls: tls.is_some(),
         control: path_text(socket),
     };
-    let service = Service::start(setup, policy, store).await?;
+    let service = Service::start(setup, files, policy, store).await?;
     let control = ControlSocket::bind(socket, group)?;
     announce(&service, socket, listen).await;
 
     let reload = async {
         while hangup.recv().await.is_some() {
+            if let Some(Err(error)) = tls.as_ref().map(http::Tls::reload) {
+                tracing::error!("the old certificate stays in use: {error:#}");
+            }
             // It logs its own result.
-            let _ = service.reload().await;
+            let _ = service.reload(Caller::by(Via::Agent)).await;
         }
     };
     tokio::select! {
         () = server::serve(&control, service.clone()) => {}
-        () = http::serve(web, service.clone()) => {}
+        () = http::serve(web, tls.as_ref(), service.clone()) => {}
         () = reload => {}
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}

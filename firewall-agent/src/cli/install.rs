@@ -2,16 +2,15 @@
 
 use std::io::{self, BufRead, Read, Write};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use firewall_policy::{Mode, SkillName};
 use firewall_skill::{Origin, ScanVerdict, Source, Tier, origins_at};
-use jiff::{Span, SpanRelativeTo};
 
 use super::skill_text::{self, Depth};
 use super::{one_of, skill};
 use crate::control::{Client, Reply, Request};
+use crate::moment::Period;
 use crate::output::{self, or_dash};
 use crate::service::{Consent, Installation, Proposal};
 use crate::skill_view::SkillView;
@@ -39,8 +38,8 @@ pub struct Options {
     mode: Option<Mode>,
 
     /// Remove it after this long, such as 90s, 1h or 7d
-    #[arg(long, value_name = "TIME", value_parser = duration)]
-    ttl: Option<Duration>,
+    #[arg(long, value_name = "TIME")]
+    ttl: Option<Period>,
 
     /// Answer yes if it asks; that lifts no mode
     #[arg(long, short)]
@@ -48,13 +47,6 @@ pub struct Options {
 
     #[command(flatten)]
     depth: Depth,
-}
-
-fn duration(text: &str) -> Result<Duration, &'static str> {
-    let span =
-        text.parse::<Span>().and_then(|it| it.to_duration(SpanRelativeTo::days_are_24_hours()));
-    let duration = span.ok().and_then(|it| Duration::try_from(it).ok()).filter(|it| !it.is_zero());
-    duration.ok_or("give a time with its unit, from seconds to weeks, such as 90s, 1h30m or 7d")
 }
 
 pub fn run(options: Options, socket: &Path, json: bool) -> Result<u8> {
@@ -80,7 +72,14 @@ pub fn run(options: Options, socket: &Path, json: bool) -> Result<u8> {
 fn add(origin: Origin, options: &Options, socket: &Path, json: bool) -> Result<()> {
     let Options { source, tier, mode, ttl, .. } = *options;
     ensure!(origin.path().to_str().is_some(), "the path {} is not UTF-8", origin.path().display());
-    let installation = Installation { origin, name: options.name.clone(), source, tier, mode, ttl };
+    let installation = Installation {
+        origin,
+        name: options.name.clone(),
+        source,
+        tier,
+        mode,
+        ttl: ttl.map(|it| it.0),
+    };
     let Some(Reply::Proposal(proposal)) =
         Client::ask(socket, &Request::Propose(installation.clone()))?.pop()
     else {

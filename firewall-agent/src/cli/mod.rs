@@ -1,13 +1,16 @@
 //! The command line. Its doc comments are the help text, and the source of `docs/commands.md`.
 
 mod agent;
+mod api;
+mod approvals;
 mod check;
-mod destination;
 mod doctor;
 mod dry_run;
 mod install;
 mod keys;
 mod learn;
+mod policy;
+mod posture;
 mod query;
 #[cfg(test)]
 mod reference;
@@ -16,6 +19,7 @@ mod run;
 mod scan;
 mod skill;
 mod skill_text;
+mod tokens;
 
 use std::io::ErrorKind;
 use std::path::PathBuf;
@@ -23,6 +27,7 @@ use std::path::PathBuf;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Parser, Subcommand};
 
+use self::api::Api;
 use crate::{exit, output};
 
 /// An egress and exec firewall for the skills, MCP servers and plugins of AI agents
@@ -44,7 +49,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Enforce a policy, and serve launches, events and metrics
+    /// Enforce a policy, and serve launches, the API and metrics
     Agent(agent::Options),
     /// Run a command as a skill, under policy
     Run(run::Options),
@@ -60,6 +65,18 @@ enum Command {
     /// Say whose signatures are trusted
     #[command(subcommand)]
     Publisher(keys::Publisher),
+    #[command(flatten)]
+    Approvals(approvals::Command),
+    /// Show and change the policies of a running agent
+    #[command(subcommand)]
+    Policy(policy::Command),
+    /// Show or change the settings of a running agent
+    Settings(policy::Settings),
+    /// Make and revoke the API's tokens
+    #[command(subcommand)]
+    Token(tokens::Command),
+    #[command(flatten)]
+    Posture(posture::Command),
     /// Print the smallest policy that passes what a skill was seen to do
     Learn(learn::Options),
     /// Show the stored events that a draft policy would decide differently
@@ -80,11 +97,17 @@ pub fn main() -> u8 {
         Command::Scan(_) => scan::FAILED,
         _ => 1,
     };
+    let api = Api { socket: &socket, json };
     let result = match command {
+        Command::Approvals(command) => approvals::run(command, api).map(|()| 0),
+        Command::Policy(command) => policy::run(command, api).map(|()| 0),
+        Command::Settings(settings) => policy::settings(settings, api).map(|()| 0),
+        Command::Token(command) => tokens::run(command, api).map(|()| 0),
+        Command::Posture(command) => posture::run(command, api).map(|()| 0),
         Command::Agent(options) => agent::run(options, &socket, json).map(|()| 0),
-        Command::Run(options) => run::run(options, socket),
+        Command::Run(options) => run::run(options, &socket),
         Command::Check(options) => check::run(&options, json),
-        Command::Test(options) => dry_run::run(&options, json).map(|()| 0),
+        Command::Test(options) => dry_run::run(options, api).map(|()| 0),
         Command::Scan(options) => scan::run(&options, json),
         Command::Skill(command) => skill::run(command, &socket, json),
         Command::Publisher(command) => keys::publisher(command, &socket, json).map(|()| 0),

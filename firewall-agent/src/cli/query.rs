@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use clap::Subcommand;
-use firewall_policy::{Cents, RunId, SkillName, Stage, Verdict};
+use firewall_policy::{Cents, RequestId, RunId, SessionId, SkillName, Stage, Verdict};
 
 use super::one_of;
 use crate::control::{Client, Reply, Request};
@@ -28,6 +28,15 @@ pub enum Query {
         /// Only those of this run
         #[arg(long, value_name = "ID")]
         run: Option<RunId>,
+        /// Only those of this session
+        #[arg(long, value_name = "ID")]
+        session: Option<SessionId>,
+        /// Only those with this request id
+        #[arg(long, value_name = "ID")]
+        request_id: Option<RequestId>,
+        /// Only those of this program or destination; its directory or port may be left out
+        #[arg(long, value_name = "TOOL")]
+        tool: Option<String>,
         /// Only those with this verdict
         #[arg(long, ignore_case = true, value_parser = one_of(Verdict::NAMES, Verdict::from_name))]
         verdict: Option<Verdict>,
@@ -52,8 +61,11 @@ impl From<Query> for Request {
         match query {
             Query::Reload => Self::Reload,
             Query::Status => Self::Status,
-            Query::Events { follow, skill, run, verdict, stage } => {
-                Self::Events { filter: EventFilter { skill, run, verdict, stage }, follow }
+            Query::Events { follow, skill, run, session, request_id, tool, verdict, stage } => {
+                Self::Events {
+                    filter: EventFilter { skill, run, session, request_id, tool, verdict, stage },
+                    follow,
+                }
             }
             Query::Runs => Self::Runs,
             Query::Spend { run, cents } => Self::Spend(run, cents),
@@ -74,7 +86,7 @@ pub fn run(query: Query, socket: &Path, json: bool) -> Result<u8> {
             Reply::Event(event) if json => output::json(&event)?,
             Reply::Event(event) => show_event(&event)?,
             Reply::Run(run) if json => output::json(&run)?,
-            Reply::Run(run) => runs.push(run),
+            Reply::Run(run) => runs.push(*run),
             Reply::Reloaded(reloaded) if json => output::json(&reloaded)?,
             Reply::Reloaded(reloaded) => {
                 reloaded.warnings.iter().for_each(|it| output::note(&format!("warning: {it}")));
@@ -92,11 +104,12 @@ pub fn run(query: Query, socket: &Path, json: bool) -> Result<u8> {
 }
 
 fn run_row(run: RunView) -> [String; 6] {
-    let state = if run.active { "active" } else { "ended" }.to_owned();
+    let state = if run.active { "active" } else { "ended" }.to_owned()
+        + if run.restriction.is_some() { ",restricted" } else { "" };
     [
         run.run.to_string(),
         run.skill.to_string(),
-        run.started,
+        run.started.to_string(),
         state,
         or_dash(run.exit_code),
         run.spend_cents.to_string(),
@@ -153,10 +166,16 @@ fn show_status(status: &Status) -> Result<()> {
     rows.extend([
         ("skills", Some(status.skills.to_string())),
         ("active runs", Some(status.runs_active.to_string())),
+        ("held actions", Some(status.approvals_pending.to_string())),
         ("events lost", Some(status.events_dropped.to_string())),
         ("cgroup root", Some(status.cgroup_root.clone())),
         ("pins", Some(status.pin_dir.clone())),
-        ("metrics", status.listen.map(|address| format!("http://{address}/metrics"))),
+        (
+            "metrics",
+            status.listen.map(|address| {
+                format!("http{}://{address}/metrics", if status.tls { "s" } else { "" })
+            }),
+        ),
     ]);
     output::table(rows.into_iter().filter_map(|(name, value)| Some([name.to_owned(), value?])))
 }

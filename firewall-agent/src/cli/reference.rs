@@ -70,3 +70,14 @@ fn the_metric_reference_is_current() {
     }
     check("metrics.md", &text);
 }
+
+#[test]
+fn the_route_reference_is_current() {
+    let mut text = "\n| Route | Needs | Does |\n| --- | --- | --- |\n".to_owned();
+    for route in crate::api::openapi::public_routes() {
+        let path = route.path.replace(&format!("{}/", crate::api::WORKSPACE), "");
+        let needs = route.access.needs().replace("the role ", "");
+        writeln!(text, "| `{} {path}` | {needs} | {} |", route.method, route.summary).unwrap();
+    }
+    check("api.md", &text);
+}

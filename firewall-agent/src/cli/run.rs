@@ -4,10 +4,12 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use firewall_policy::{Confinement, Loaded, RunId, SessionId, SkillName, Source};
+use firewall_policy::{
+    ApprovalId, Confinement, Loaded, RequestId, RunId, SessionId, SkillName, Source,
+};
 use serde_json::json;
 
-use super::destination::Allowed;
+use crate::destination::Allowed;
 use crate::launch::{self, Agent, Order};
 use crate::service::LaunchRequest;
 use crate::{output, policy_files};
@@ -37,6 +39,15 @@ pub struct Options {
     #[arg(long, value_name = "ID")]
     session: Option<SessionId>,
 
+    /// A label of your own for the work that this launch is part of
+    #[arg(long, value_name = "ID")]
+    request_id: Option<RequestId>,
+    /// If the launch is held, wait for the answer, and run it once it is approved
+    #[arg(long, conflicts_with_all = ["policy", "allow"])]
+    wait: bool,
+    /// Use this approval of the same launch; the run is the held one, unless --run-id says otherwise
+    #[arg(long, value_name = "ID", conflicts_with_all = ["policy", "allow"])]
+    approval: Option<ApprovalId>,
     /// The name or uid that root drops to [default: the sudo caller, else nobody]
     #[arg(long, value_name = "USER")]
     user: Option<String>,
@@ -78,7 +89,7 @@ impl clap::builder::TypedValueParser for Variable {
     }
 }
 
-pub fn run(options: Options, socket: PathBuf) -> Result<u8> {
+pub fn run(options: Options, socket: &Path) -> Result<u8> {
     let is_named = options.skill.is_some();
     let skill = options.skill.map_or_else(|| ADHOC.parse(), Ok).map_err(anyhow::Error::msg)?;
     let agent = if let Some(path) = &options.policy {
@@ -90,9 +101,15 @@ pub fn run(options: Options, socket: PathBuf) -> Result<u8> {
             is_named,
             "name the skill with --skill, or pass --policy or --allow; nothing was run"
         );
-        Agent::Running { socket }
+        Agent::Running { socket: socket.to_owned(), waits: options.wait }
     };
-    let request = LaunchRequest { skill, run: options.run_id, session: options.session };
+    let request = LaunchRequest {
+        skill,
+        run: options.run_id,
+        session: options.session,
+        request: options.request_id,
+        approval: options.approval,
+    };
     let extra = Confinement {
         read: options.read,
         write: options.write,

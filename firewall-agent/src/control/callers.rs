@@ -8,7 +8,7 @@ use tokio::net::UnixStream;
 
 use super::proxy_mark;
 use crate::kernel::{Whereabouts, process};
-use crate::service::{Caller, Service};
+use crate::service::{Caller, Service, Via};
 
 /// Refuses anyone else. Inside a run, the uid counts for nothing.
 pub fn identify(stream: &UnixStream, group: Option<u32>, service: &Service) -> Result<Caller> {
@@ -29,7 +29,7 @@ pub fn identify(stream: &UnixStream, group: Option<u32>, service: &Service) -> R
         within.is_some() || uid == 0 || group.is_some_and(is_member),
         "only root and members of the launch group may use the agent"
     );
-    Ok(Caller { pid, uid, within })
+    Ok(Caller { pid, uid, within, via: Via::Socket })
 }
 
 fn locate(stream: &UnixStream, pid: i32, service: &Service) -> Result<Whereabouts> {

@@ -81,7 +81,7 @@ impl Client {
     pub fn send(&self, request: &Request, attached: &[BorrowedFd<'_>]) {
         let mut line = Vec::new();
         if wire::encode(&Envelope { version: VERSION, request }, &mut line).is_ok() {
-            // A request is far smaller than the socket's buffer.
+            // The socket blocks, so it takes all.
             let _ = wire::send(self.stream.as_fd(), &line, attached);
         }
     }

@@ -7,7 +7,7 @@ pub mod server;
 mod socket;
 pub mod wire;
 
-use firewall_policy::{Cents, Mode, PublisherName, RunId, SkillName, Verdict};
+use firewall_policy::{ApprovalId, Cents, Mode, PublisherName, RunId, SkillName, Verdict};
 use firewall_skill::PublicKey;
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +16,7 @@ pub use self::socket::{ControlSocket, DEFAULT_GROUP};
 use crate::records::{Denial, Event, EventFilter, Reloaded, RunView, Status};
 use crate::service::{Confirmation, Consent, Installation, LaunchRequest, Proposal, Terms};
 use crate::skill_view::{PublisherView, SkillView};
+use crate::views::ApprovalState;
 
 /// A wrapper can outlive its agent, so every later agent must understand this version.
 const VERSION: u32 = 1;
@@ -39,6 +40,14 @@ pub enum Request {
     /// In place of the first two steps, on a new connection.
     Resume {
         launch: u64,
+    },
+    /// Its reply comes once the approval is no longer pending.
+    Await(ApprovalId),
+    /// A request to the management API.
+    Api {
+        method: String,
+        target: String,
+        body: String,
     },
     Status,
     Reload,
@@ -75,10 +84,17 @@ pub enum Reply {
     Denial(Box<Denial>),
     /// With the verdict on the launched command, if it got as far as one.
     Finished(Option<Verdict>),
+    /// In place of `Opened`: why the launch's approval is no good.
+    Refused(String),
+    Answered(ApprovalState),
+    Api {
+        status: u16,
+        body: String,
+    },
     Status(Box<Status>),
     Reloaded(Reloaded),
     Event(Box<Event>),
-    Run(RunView),
+    Run(Box<RunView>),
     Skill(Box<SkillView>),
     Proposal(Box<Proposal>),
     Publisher(PublisherView),

@@ -13,11 +13,15 @@ use tokio::net::UnixStream;
 use super::wire::{self, Inbox};
 use super::{ControlSocket, Envelope, Reply, Request, VERSION, callers};
 
+use crate::api;
 use crate::records::{EventFilter, path_text};
+use crate::refusal::{Kind, Refusal};
 use crate::service::{Caller, Denials, LaunchRequest, Opened, Service};
 use crate::skill_view::SkillView;
 
 const MAX_REQUEST_BYTES: usize = 8192;
+/// The largest body of the API, escaped as a string.
+const MAX_ROOT_REQUEST_BYTES: usize = 2 * api::MAX_BODY_BYTES + MAX_REQUEST_BYTES;
 
 /// For a request that is due.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -38,7 +42,10 @@ pub async fn serve(socket: &ControlSocket, service: Arc<Service>) {
 pub async fn converse(stream: UnixStream, group: Option<u32>, service: Arc<Service>) {
     let mut connection = Connection { stream, inbox: Inbox::new(MAX_REQUEST_BYTES), service };
     if let Err(error) = connection.answer(group).await {
-        let _ = connection.send([Reply::Error(format!("{error:#}"))], &[]).await;
+        let is_refused =
+            error.downcast_ref().is_some_and(|it: &Refusal| it.kind == Kind::Forbidden);
+        let reply = if is_refused { Reply::Refused } else { Reply::Error };
+        let _ = connection.send([reply(format!("{error:#}"))], &[]).await;
     }
 }
 
@@ -65,6 +72,9 @@ impl Connection {
     async fn answer(&mut self, group: Option<u32>) -> Result<()> {
         let caller = callers::identify(&self.stream, group, &self.service)?;
         let turn = caller.within.map(|launch| self.service.take_turn(launch)).transpose()?;
+        if caller.uid == 0 && caller.within.is_none() {
+            self.inbox = Inbox::new(MAX_ROOT_REQUEST_BYTES);
+        }
         let service = self.service.clone();
         let replies = match self.receive_soon().await? {
             Request::Launch(request) => {
@@ -81,17 +91,27 @@ impl Connection {
             _ if caller.within.is_some() => {
                 bail!("a process inside a run may only start a nested run")
             }
+            Request::Await(id) => tokio::select! {
+                state = service.await_answer(&id) => vec![Reply::Answered(state?)],
+                _hung_up = self.receive() => return Ok(()),
+            },
             Request::Status => vec![Reply::Status(service.status().await.into())],
             _ if caller.uid != 0 => {
                 bail!("only root may do this; the launch group may use `run` and `status`")
             }
-            Request::Reload => vec![Reply::Reloaded(service.reload().await?)],
+            Request::Api { method, target, body } => {
+                let (status, body) = api::call(service, caller, &method, &target, body).await?;
+                vec![Reply::Api { status, body }]
+            }
+            Request::Reload => vec![Reply::Reloaded(service.reload(caller).await?)],
             Request::Events { filter, follow } => return self.stream_events(filter, follow).await,
-            Request::Runs => service.runs().await?.into_iter().map(Reply::Run).collect(),
+            Request::Runs => {
+                service.runs().await?.into_iter().map(|it| Reply::Run(it.into())).collect()
+            }
             Request::Skills => skills(service.skills().await?),
             Request::RemovedSkills => skills(service.removed_skills()?),
             Request::Skill(name) => skills([service.skill(name).await?]),
-            Request::SetMode(name, mode) => skills([service.set_mode(name, mode).await?]),
+            Request::SetMode(name, mode) => skills([service.set_mode(name, mode, caller).await?]),
             Request::Propose(installation) => {
                 vec![Reply::Proposal(service.propose(installation).await?.into())]
             }
@@ -112,7 +132,9 @@ impl Connection {
             Request::RemovePublisher(name) => {
                 vec![Reply::Publisher(service.remove_publisher(name, caller).await?)]
             }
-            Request::Spend(run, amount) => vec![Reply::Run(service.spend(run, amount).await?)],
+            Request::Spend(run, amount) => {
+                vec![Reply::Run(service.spend(run, amount).await?.into())]
+            }
         };
         self.send(replies.into_iter().chain([Reply::Done]), &[]).await
     }
@@ -160,7 +182,7 @@ impl Connection {
 
     async fn stream_events(&mut self, filter: EventFilter, follow: bool) -> Result<()> {
         let service = self.service.clone();
-        let mut cursor = service.events(filter);
+        let mut cursor = service.events(filter).await;
         loop {
             let (events, is_last) = cursor.next_page().await?;
             self.send(events.into_iter().map(|event| Reply::Event(event.into())), &[]).await?;

@@ -58,6 +58,12 @@ pub const METRICS: &[Metric] = &[
         samples: |it| vec![(vec![], it.runs_active as f64)],
     },
     Metric {
+        name: "skillwall_approvals_pending",
+        labels: &[],
+        help: "Held actions that wait for a person.",
+        samples: |it| vec![(vec![], it.approvals_pending as f64)],
+    },
+    Metric {
         name: "skillwall_spend_cents_total",
         labels: &["skill"],
         help: "Metered and reported spend, in cents.",
@@ -77,7 +83,7 @@ pub const METRICS: &[Metric] = &[
     Metric {
         name: "skillwall_map_entries",
         labels: &["map"],
-        help: "Entries in use in a kernel map: launches, accounts, skills, tables, learned or sockets.",
+        help: "Entries in use in a kernel map: launches, accounts, skills, tables, learned, sockets or grants.",
         samples: |it| it.maps.iter().map(|&(map, used, _)| (vec![map], used as f64)).collect(),
     },
     Metric {

@@ -34,7 +34,11 @@ impl Kernel {
                 naming: self.maps.naming(socket.as_fd()),
                 local: net::getsockname(&socket).ok().and_then(|it| it.try_into().ok()),
             });
-            if open.is_some_and(|open| is_forbidden(&open)) {
+            let Some(open) = open.filter(&is_forbidden) else { continue };
+            if open.flow.state == FlowState::Held as u8 {
+                // A `connect` that waits then fails with ECONNRESET, and not with EPIPE.
+                let _ = net::shutdown(&socket, Shutdown::Both);
+            } else {
                 // Some kernels refuse to disconnect a socket that a thread waits on.
                 let _ = net::connect_unspec(&socket)
                     .or_else(|_| net::shutdown(&socket, Shutdown::Both));

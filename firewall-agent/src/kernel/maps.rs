@@ -9,6 +9,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result};
 use aya::maps::{ArrayOfMaps, HashMap, Map, MapData, SkStorage};
 use bytemuck::Zeroable;
+use firewall_common::grant::{Grant, GrantKey};
 use firewall_common::state::{
     Flow, Globals, Launch, Learned, MAX_LAUNCHES, Naming, SKILL_SLOTS, SkillCounters, Slot,
     SocketGrant,
@@ -21,7 +22,9 @@ use super::pins::Pins;
 use super::shared::Shared;
 use super::unix_sockets::grant;
 
-pub const PINNED: [&str; 13] = [
+pub const PINNED: [&str; 15] = [
+    "GRANTS",
+    "URGENT",
     "PASSES",
     "NAMINGS",
     "DIALOGUES",
@@ -61,6 +64,7 @@ pub struct Maps {
     namings: SkStorage<MapData, Plain<Naming>>,
     learned: Mutex<HashMap<MapData, Plain<Slot>, Plain<Learned>>>,
     sockets: Mutex<HashMap<MapData, Plain<SocketGrant>, u8>>,
+    grants: Mutex<HashMap<MapData, Plain<GrantKey>, Plain<Grant>>>,
 }
 
 impl Maps {
@@ -82,8 +86,9 @@ impl Maps {
             namings: typed("NAMINGS")?.try_into()?,
             learned: Mutex::new(typed("LEARNED")?.try_into()?),
             sockets: Mutex::new(typed("SOCKETS")?.try_into()?),
+            grants: Mutex::new(typed("GRANTS")?.try_into()?),
         };
-        Ok((maps, EventReader::new(typed("EVENTS")?.try_into()?)))
+        Ok((maps, EventReader::new(typed("EVENTS")?.try_into()?, typed("URGENT")?.try_into()?)))
     }
 
     /// Tells this set of maps from any other.
@@ -168,6 +173,42 @@ impl Maps {
     pub fn put_launch(&self, cgroup: u64, launch: Launch) -> Result<()> {
         let put = lock(&self.launches).insert(cgroup, Plain(launch), 0);
         put.context("cannot register the run with the kernel")
+    }
+
+    /// The kernel's own marks in it could be lost in between. Each such loss is to the launch's cost.
+    pub fn change_launch(&self, cgroup: u64, change: impl FnOnce(&mut Launch)) -> Result<()> {
+        let Some(before) = self.launch(cgroup) else { return Ok(()) };
+        let mut after = before;
+        change(&mut after);
+        if bytemuck::bytes_of(&after) == bytemuck::bytes_of(&before) {
+            return Ok(());
+        }
+        self.put_launch(cgroup, after)
+    }
+
+    pub fn set_secret(&self, secret: [u64; 2]) {
+        for (offset, half) in (offset_of!(Globals, secret)..).step_by(size_of::<u64>()).zip(secret)
+        {
+            self.globals.word(0, offset).inspect(|word| word.store(half, SeqCst));
+        }
+    }
+
+    pub fn grant(&self, key: GrantKey) -> Option<Grant> {
+        lock(&self.grants).get(&Plain(key), 0).ok().map(|grant| grant.0)
+    }
+
+    pub fn granted(&self) -> Vec<GrantKey> {
+        lock(&self.grants).keys().map_while(Result::ok).map(|key| key.0).collect()
+    }
+
+    pub fn put_grant(&self, key: GrantKey, grant: Grant) -> Result<()> {
+        let put = lock(&self.grants).insert(Plain(key), Plain(grant), 0);
+        put.context("cannot tell the kernel of the answer")
+    }
+
+    pub fn remove_grant(&self, key: GrantKey) {
+        // It fails only if the entry is gone.
+        let _ = lock(&self.grants).remove(&Plain(key));
     }
 
     pub fn remove_launch(&self, cgroup: u64) {

@@ -23,7 +23,7 @@ use std::sync::OnceLock;
 use anyhow::{Context, Result, bail, ensure};
 
 pub use self::cgroup::{Cgroup, CgroupRoot, Whereabouts, path_of as cgroup_of};
-pub use self::events::{Detail, EventReader, RawEvent};
+pub use self::events::{Batch, Detail, EventReader, RawEvent, uptime};
 pub use self::flows::OpenFlow;
 pub use self::hooks::{Backend, BackendChoice, Programs};
 use self::hooks::{Hook, Hooks};

@@ -1,6 +1,6 @@
 //! The lines that tell a person, or a model, what was stopped and what would permit it.
 
-use firewall_policy::Verdict;
+use firewall_policy::{ApprovalId, Verdict};
 
 use crate::output;
 use crate::records::Denial;
@@ -13,16 +13,25 @@ pub struct DenialLog {
     /// What was printed, and how often it has happened.
     seen: Vec<(String, u64)>,
     unprinted: u64,
+    /// The approval that the launched command itself waits for.
+    pub held_launch: Option<ApprovalId>,
 }
 
 impl DenialLog {
     pub fn new(is_from_flags: bool) -> Self {
-        Self { is_from_flags, seen: Vec::new(), unprinted: 0 }
+        Self { is_from_flags, seen: Vec::new(), unprinted: 0, held_launch: None }
     }
 
     pub fn add(&mut self, denial: &Denial) {
         let event = &denial.event;
-        let outcome = if event.verdict == Verdict::Deny { "denied" } else { "held for approval" };
+        let outcome = match &event.approval {
+            _ if event.verdict == Verdict::Deny => "denied".to_owned(),
+            Some(id) => format!("held for approval {id}"),
+            None => "held for approval".to_owned(),
+        };
+        if denial.is_launch {
+            self.held_launch.clone_from(&event.approval);
+        }
         let skill = event.skill.as_ref().map_or("", |skill| skill.as_str());
         let what = format!("{outcome}: skill \"{skill}\" tried to {}", event.attempt());
         if let Some((_, count)) = self.seen.iter_mut().find(|(seen, _)| *seen == what) {
@@ -35,7 +44,15 @@ impl DenialLog {
                 (Some(policy), None) => format!("policy \"{policy}\": "),
                 (None, _) => String::new(),
             };
-            let remedy = self.remedy(denial).map(|it| format!(". To permit it, {it}"));
+            let remedy = self.remedy(denial);
+            let remedy = match &event.approval {
+                Some(id) => Some(format!(
+                    "run `skillwall approve {id}`{}",
+                    remedy.map(|it| format!("; for good, {it}")).unwrap_or_default()
+                )),
+                None => remedy,
+            };
+            let remedy = remedy.map(|it| format!(". To permit it, {it}"));
             output::note(&format!("{what}; {by}{}{}", event.reason, remedy.unwrap_or_default()));
             self.seen.push((what, event.count));
         }

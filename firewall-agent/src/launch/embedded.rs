@@ -88,10 +88,11 @@ fn serve(wrapper: &UnixStream, places: Places, policy: Loaded) -> Result<()> {
         exec_backend: BackendChoice::Auto,
         policy_path: None,
         listen: None,
+        has_tls: false,
         control: format!("@{name}"),
     };
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let service = Service::start(setup, policy, Store::in_memory()?).await?;
+        let service = Service::start(setup, Vec::new(), policy, Store::in_memory()?).await?;
         let (socket, served) = (ControlSocket::bind_abstract(&name)?, service.clone());
         tokio::spawn(async move { server::serve(&socket, served).await });
         wrapper.set_nonblocking(true)?;

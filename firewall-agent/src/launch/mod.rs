@@ -14,16 +14,18 @@ mod privileges;
 mod seccomp;
 mod signals;
 mod tether;
+mod waiting;
 mod workplace;
 
 use std::ffi::{CString, OsString};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use firewall_policy::{Confinement, Loaded, Verdict};
+use nix::sys::signal::SigSet;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 
@@ -38,24 +40,25 @@ use self::leash::Scratch;
 use self::privileges::Identity;
 use self::seccomp::Filter;
 use self::signals::Signals;
-use self::tether::Tether;
+use self::tether::{Refused, Tether};
 use crate::control::Client;
 use crate::kernel::SocketGuard;
 use crate::service::{Confirmation, LaunchRequest};
+use crate::views::ApprovalState;
 use crate::{exit, output};
 
 pub enum Agent {
     Running {
         socket: PathBuf,
+        /// Whether a held launch waits for its answer.
+        waits: bool,
     },
     /// `is_from_flags` tells `--allow` from `--policy`.
-    Embedded {
-        policy: Box<Loaded>,
-        is_from_flags: bool,
-    },
+    Embedded { policy: Box<Loaded>, is_from_flags: bool },
 }
 
 /// What the caller asks to have run.
+#[derive(Clone)]
 pub struct Order<'a> {
     pub words: &'a [OsString],
     pub user: Option<&'a str>,
@@ -66,38 +69,71 @@ pub struct Order<'a> {
 /// Returns the exit code. An error is skillwall's own failure.
 pub fn run(agent: Agent, request: LaunchRequest, order: Order<'_>) -> Result<u8> {
     child::check_stdio()?;
-    let identity = Identity::choose(order.user)?;
+    // Before anything is asked of an agent.
+    Identity::choose(order.user)?;
     signals::keep_children();
     match agent {
-        Agent::Running { socket } => {
-            let client = Client::connect(&socket).map_err(|error| {
-                anyhow::anyhow!("{error:#}, or pass --policy or --allow; nothing was run")
-            })?;
-            launch(
-                Tether::open(client, request, Some(socket))?,
-                order,
-                identity,
-                DenialLog::new(false),
-            )
-        }
+        Agent::Running { socket, waits } => run_with_agent(&socket, waits, request, &order),
         Agent::Embedded { policy, is_from_flags } => {
             let (client, _helper) = embedded::start(*policy)?;
-            launch(
-                Tether::open(client, request, None)?,
-                order,
-                identity,
-                DenialLog::new(is_from_flags),
-            )
+            launch(Tether::open(client, request, None)?, order, &mut DenialLog::new(is_from_flags))
         }
     }
 }
 
-fn launch(
-    mut tether: Tether,
-    order: Order<'_>,
-    identity: Identity,
-    mut denials: DenialLog,
+fn run_with_agent(
+    socket: &Path,
+    waits: bool,
+    mut request: LaunchRequest,
+    order: &Order<'_>,
 ) -> Result<u8> {
+    let (mask, mut has_waited) = (SigSet::thread_get_mask()?, false);
+    loop {
+        let client = Client::connect(socket).map_err(|error| {
+            anyhow::anyhow!("{error:#}, or pass --policy or --allow; nothing was run")
+        })?;
+        let tether = match Tether::open(client, request.clone(), Some(socket.to_owned())) {
+            // Another launch that waited has had it.
+            Err(error)
+                if error.is::<Refused>() && has_waited && request.approval.take().is_some() =>
+            {
+                continue;
+            }
+            Err(error) if error.is::<Refused>() => {
+                output::note(&format!("denied: {error}; nothing was run"));
+                return Ok(exit::DENIED);
+            }
+            opened => opened?,
+        };
+        let mut denials = DenialLog::new(false);
+        let code = launch(tether, order.clone(), &mut denials)?;
+        let Some(id) = denials.held_launch else { return Ok(code) };
+        if !waits {
+            output::note(&format!(
+                "once it is approved, launch it again with --approval {id}; --wait does that for you"
+            ));
+            return Ok(code);
+        }
+        if request.approval.as_ref() == Some(&id) && has_waited {
+            output::note(&format!(
+                "the approval {id} does not let this launch pass; nothing was run"
+            ));
+            return Ok(code);
+        }
+        mask.thread_set_mask()?;
+        output::note(&format!("waiting for the answer to {id}"));
+        match waiting::await_answer(socket, &id)? {
+            ApprovalState::Approved => (request.approval, has_waited) = (Some(id), true),
+            state => {
+                output::note(&format!("denied: the approval {id} is {state}; nothing was run"));
+                return Ok(exit::DENIED);
+            }
+        }
+    }
+}
+
+fn launch(mut tether: Tether, order: Order<'_>, denials: &mut DenialLog) -> Result<u8> {
+    let identity = Identity::choose(order.user)?;
     let scratch = tether
         .terms
         .leash
@@ -112,8 +148,8 @@ fn launch(
     let (identity, cgroup_root, launch) = (command.identity, tether.cgroup_root(), tether.launch());
     let broker = listener
         .map(|listener| Arc::new(Broker { listener, listed, identity, cgroup_root, launch }));
-    let status = supervise(&child, &signals, broker.as_ref(), &mut tether, &mut denials)?;
-    let verdict = tether.finish(status, &mut denials);
+    let status = supervise(&child, &signals, broker.as_ref(), &mut tether, denials)?;
+    let verdict = tether.finish(status, denials);
     denials.summarize();
     if let Some(failure) = failure.filter(|_| verdict.is_none()) {
         output::note(&failure);

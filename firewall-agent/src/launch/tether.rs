@@ -19,6 +19,16 @@ const PATIENCE: Duration = Duration::from_secs(20);
 /// Between looks for a new agent. It doubles, as thousands of wrappers may be looking.
 const RETRY: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(5);
 
+/// Why the approval that a launch names is no good.
+#[derive(Debug)]
+pub struct Refused(String);
+
+impl std::fmt::Display for Refused {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
 pub struct Tether {
     client: Option<Client>,
     /// Where a later agent would listen.
@@ -42,8 +52,12 @@ impl Tether {
             client.set_patience(Some(PATIENCE))?;
         }
         client.send(&Request::Launch(request), &[]);
+        let reply = match client.receive()? {
+            Reply::Refused(cause) => bail!(Refused(cause)),
+            reply => reply,
+        };
         let (Reply::Opened { launch, run, cgroup: path, terms }, Ok([cgroup, kill_switch])) =
-            (client.receive()?, <[OwnedFd; 2]>::try_from(client.take_descriptors()))
+            (reply, <[OwnedFd; 2]>::try_from(client.take_descriptors()))
         else {
             bail!("the agent did not send the run's cgroup");
         };

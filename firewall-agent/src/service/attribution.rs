@@ -2,13 +2,15 @@
 
 use std::collections::HashMap;
 
-use firewall_common::event::{Deed, Doubt, Fault, Header};
+use firewall_common::event::{Deed, Doubt, Fault, Header, Hold};
 use firewall_common::protocol::greeting::Claim;
-use firewall_policy::{Mode, Protocol, Ruling, Stage, Verdict, redact_arguments};
+use firewall_policy::{
+    BLOCKED, Mode, Protocol, QUARANTINED, Ruling, Stage, Verdict, redact_arguments,
+};
 
 use super::ledger::Launch;
 use crate::kernel::{Detail, RawEvent};
-use crate::records::{Action, Dest, Event, path_text, time_text};
+use crate::records::{APPROVED, Action, Dest, Event, path_text};
 
 /// How many programs of one launch are remembered by path.
 const MAX_EXECUTABLES: usize = 256;
@@ -54,7 +56,11 @@ pub fn event(raw: &RawEvent, mut launch: Option<&mut Launch>, legend: &Legend) -
     };
     let (policy, rule, reason) = explain(raw, legend);
     Event {
-        time: time_text(raw.time),
+        id: None,
+        time: raw.time,
+        tool: action.tool(exe.as_deref()),
+        request_id: launch.as_ref().and_then(|launch| launch.request.clone()),
+        approval: None,
         stage: Stage::from_byte(header.stage),
         verdict: Verdict::from_byte(header.verdict),
         skill: launch.as_ref().map(|launch| launch.skill.clone()),
@@ -103,6 +109,12 @@ fn explain(raw: &RawEvent, legend: &Legend) -> (Option<String>, Option<String>, 
             let doubt = doubt(header)
                 .or_else(|| note_on_names(raw))
                 .filter(|_| ruling.verdict.is_restrictive() && mode != Mode::Block);
+            if header.hold != Hold::None as u8
+                && decision.verdict == Verdict::PendingApproval
+                && Verdict::from_byte(header.verdict).passes()
+            {
+                return (decision.policy, decision.rule, format!("{APPROVED}{}", decision.reason));
+            }
             let reason = decision.reason + &doubt.map(|it| format!(" ({it})")).unwrap_or_default();
             return (decision.policy, decision.rule, reason);
         }
@@ -113,9 +125,10 @@ fn explain(raw: &RawEvent, legend: &Legend) -> (Option<String>, Option<String>, 
         (Fault::SocketKind, _) => "only TCP, UDP and ping sockets can be held to a policy",
         (Fault::PacketOptions, _) => "IP options and extension headers can reroute a packet",
         (Fault::Unlisted, _) => "the skill does not list it",
-        (Fault::Mode, _) if mode == Mode::Block => "the skill is blocked",
-        (Fault::Mode, _) => "the skill is in quarantine",
+        (Fault::Mode, _) if mode == Mode::Block => BLOCKED,
+        (Fault::Mode, _) => QUARANTINED,
         (Fault::DnsServer, _) => "a run that serves DNS could forge its own answers",
+        (Fault::Rejected, _) => "a person has just rejected it",
         (Fault::Internal, _) => "the kernel could not judge the action",
     };
     (None, None, reason.to_owned())

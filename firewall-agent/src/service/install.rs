@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use firewall_policy::{Config, Mode, Profile, SkillName};
 use firewall_skill::{Origin, Package, Report, Source, Texts, Tier, scan, trust};
 use jiff::Timestamp;
@@ -14,6 +14,7 @@ use super::changes::Note;
 use super::review::{Occasion, revise};
 use super::{Caller, Service};
 use crate::records::{SkillChange, time_text};
+use crate::refusal::{Kind, require};
 use crate::skill_view::SkillView;
 use crate::store::{Record, StoredSkill, shortened};
 
@@ -43,13 +44,13 @@ pub struct Consent {
     pub is_confirmed: bool,
 }
 
-struct Draft {
-    name: SkillName,
+pub(super) struct Draft {
+    pub name: SkillName,
     record: Record,
     texts: Texts,
     needs_confirmation: bool,
     /// For an update, the least mode that it calls for.
-    update: Option<Mode>,
+    pub update: Option<Mode>,
 }
 
 impl Draft {
@@ -89,30 +90,39 @@ impl Service {
     ) -> Result<SkillView> {
         self.exclusively(move |service| {
             let draft = service.draft(installation)?;
-            let adjust = draft.adjust();
-            let Draft { name, record, texts, needs_confirmation, update } = draft;
-            let is_as_shown = record.report.content_hash == consent.content_hash;
+            let name = draft.name.clone();
+            let is_as_shown = draft.record.report.content_hash == consent.content_hash;
             ensure!(is_as_shown, "the skill changed after it was shown; nothing was installed");
-            ensure!(consent.is_confirmed || !needs_confirmation, "the skill needs confirmation");
-            if update.is_some() {
+            ensure!(
+                consent.is_confirmed || !draft.needs_confirmation,
+                "the skill needs confirmation"
+            );
+            if draft.update.is_some() {
                 service.review(&name, Occasion::Check, Some(caller))?;
             } else {
-                let (tier, verdict) = (record.tier, record.report.assessment.scan_verdict);
-                let reason = format!("its tier is {tier}, and its scan is {verdict}");
-                let note = Note { change: SkillChange::Installed, reason, caller: Some(caller) };
-                service.end_strays(&name)?;
-                service.commit(&name, Some((record, Some(texts))), Some(note), adjust)?;
+                service.install_new(draft, caller)?;
             }
             service.view(&name, false)
         })
         .await
     }
 
-    fn draft(&self, asked: Installation) -> Result<Draft> {
-        let package = Package::read(&asked.origin)?;
-        package.validate(asked.origin.path())?;
+    pub(super) fn install_new(&self, draft: Draft, caller: Caller) -> Result<()> {
+        let (adjust, Draft { name, record, texts, .. }) = (draft.adjust(), draft);
+        let (tier, verdict) = (record.tier, record.report.assessment.scan_verdict);
+        let reason = format!("its tier is {tier}, and its scan is {verdict}");
+        let note = Note { change: SkillChange::Installed, reason, caller: Some(caller) };
+        self.end_strays(&name)?;
+        self.commit(&name, Some((record, Some(texts))), Some(note), adjust)
+    }
+
+    pub(super) fn draft(&self, asked: Installation) -> Result<Draft> {
+        let invalid = |error| Kind::Invalid.says(error);
+        let package = Package::read(&asked.origin).map_err(invalid)?;
+        package.validate(asked.origin.path()).map_err(invalid)?;
         let name = asked.name.clone().map_or_else(|| package.manifest.skill_name(), Ok);
-        let name = name.map_err(|fault| anyhow!("{fault}; give it another with --name"))?;
+        let name = name
+            .map_err(|fault| Kind::Invalid.says(format!("{fault}; give it another with --name")))?;
         let state = self.state();
         let (config, publishers) = (state.policy.config.clone(), state.settings.publishers()?);
         let known = state.registry.skills.get(&name).and_then(|it| it.record.clone());
@@ -122,7 +132,7 @@ impl Service {
             scan(&package, asked.source.or(known.as_ref().map(|it| it.report.source)), &publishers);
         let needs_confirmation = trust::needs_confirmation(config.profile, &report);
         let (record, update) = match known {
-            None => (first_record(asked, report, &config)?, None),
+            None => (first_record(asked, report, &config).map_err(invalid)?, None),
             Some(known) => {
                 check_update(&name, &known, &asked, &report)?;
                 let (record, least) = revise(&known, report, config.profile, Occasion::Check);
@@ -139,12 +149,16 @@ fn check_update(
     asked: &Installation,
     new: &Report,
 ) -> Result<()> {
-    let (kind, path) = (known.report.manifest.kind, known.origin.path().display());
-    ensure!(
+    let kind = known.report.manifest.kind;
+    let place =
+        known.origin.file().map_or("from the API".to_owned(), |it| format!("at {}", it.display()));
+    require!(
+        Conflict,
         known.origin == asked.origin,
-        "the name \"{name}\" is already taken by the {kind} at {path}; remove that, or pass --name"
+        "the name \"{name}\" is already taken by the {kind} {place}; remove that, or pass --name"
     );
-    ensure!(
+    require!(
+        Conflict,
         known.report.content_hash != new.content_hash,
         "\"{name}\" is already installed, and unchanged"
     );
@@ -152,7 +166,11 @@ fn check_update(
         || new.source != known.report.source
         || asked.mode.is_some()
         || asked.ttl.is_some();
-    ensure!(!has_new_terms, "an update of \"{name}\" takes no --source, --tier, --mode or --ttl");
+    require!(
+        Conflict,
+        !has_new_terms,
+        "an update of \"{name}\" takes no --source, --tier, --mode or --ttl"
+    );
     Ok(())
 }
 

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use firewall_common::state;
-use firewall_policy::{RunId, SessionId, SkillName, Verdict};
+use firewall_policy::{ApprovalId, Mode, RequestId, RunId, SessionId, SkillName, Verdict};
 use procfs::process::Process;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use super::ledger::{Launch, Run};
-use super::{Confirmation, Service, Terms};
+use super::{Caller, Confirmation, Service, Terms};
 use crate::kernel::process::{self, Identity};
 use crate::kernel::{Cgroup, Whereabouts, padded};
 use crate::records::Denial;
@@ -24,20 +24,13 @@ const WAITING_DENIALS: usize = 256;
 
 pub type Denials = mpsc::Receiver<Box<Denial>>;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct LaunchRequest {
     pub skill: SkillName,
     pub run: Option<RunId>,
     pub session: Option<SessionId>,
-}
-
-/// The process at the other end of a control connection.
-#[derive(Clone, Copy)]
-pub struct Caller {
-    pub pid: i32,
-    pub uid: u32,
-    /// The launch that it is in, or that it stands in for.
-    pub within: Option<u64>,
+    pub request: Option<RequestId>,
+    pub approval: Option<ApprovalId>,
 }
 
 pub struct Opened {
@@ -57,7 +50,8 @@ impl Service {
         self.check_ready().context("the agent is not enforcing, so it launches nothing")?;
         self.follow_name_service().await;
         self.refresh(&request.skill).await?;
-        let Some(run) = request.run.clone() else {
+        let approved = request.approval.as_ref().map(|id| self.redeem(id, &request)).transpose()?;
+        let Some(run) = request.run.clone().or(approved.flatten()) else {
             let fresh = format!("r-{:012x}", rand::random::<u64>() >> 16);
             return self.register(
                 request,
@@ -85,6 +79,10 @@ impl Service {
             .transpose()?;
         let (outer_run, outer_session) =
             outer.map(|it| (it.run.clone(), it.session.clone())).unzip();
+        let (outer_scopes, outer_request) = outer.map(|it| (it.scopes, it.request.clone())).unzip();
+        let mut scopes = state.desk.scopes(outer_scopes, &request.skill, &run);
+        scopes.ticket =
+            request.approval.as_ref().map_or(0, |id| state.desk.ticket(id, scopes.skill));
         let memory =
             outer_run.as_ref().and_then(|id| state.ledger.runs.get(id)).map(|run| run.memory);
         let known = state.ledger.runs.get(&run).map(|run| &run.record).or(stored.as_ref());
@@ -108,6 +106,9 @@ impl Service {
             slot,
             run: run.clone(),
             session: request.session.or(outer_session.flatten()),
+            request: request.request.or(outer_request.flatten()),
+            scopes,
+            manner: Default::default(),
             parent: caller.within,
             cgroup: Some(cgroup.clone()),
             nesting: Default::default(),
@@ -115,7 +116,10 @@ impl Service {
             wrapper: Some(wrapper),
             executables: HashMap::new(),
         };
-        let record = stored.unwrap_or_else(|| launch.first_record(outer_run));
+        let record = stored.unwrap_or_else(|| store::Run {
+            is_named: request.run.is_some(),
+            ..launch.first_record(outer_run)
+        });
         let opened = state.ledger.open_run(record, memory.unwrap_or(cgroup.id()), maps);
         if let Err(error) =
             opened.and_then(|run| maps.put_launch(cgroup.id(), pinned(&launch, run)))
@@ -199,7 +203,15 @@ impl Service {
             }
             tokio::time::sleep(pause).await;
         }
-        self.collect_events();
+        match self.kernel.maps.launch(id).is_some_and(|launch| launch.has_overflowed != 0) {
+            true => self.catch_up().await,
+            false => self.catch_up_with_denials().await,
+        }
+        let state = &mut *self.state();
+        self.tend_approvals(state);
+        if verdict.is_none_or(Verdict::passes) && exit_code == 0 {
+            self.reward_if_clean(state, id);
+        }
         verdict
     }
 
@@ -256,12 +268,13 @@ fn pinned(launch: &Launch, run: &Run) -> state::Launch {
         account: run.account,
         memory: run.memory,
         parent: launch.parent.unwrap_or(0),
-        is_scoped: 0,
-        is_online: 0,
-        first_exec: 0,
         leader: launch.leader.map_or(0, |leader| leader.pid),
         leader_started: launch.leader.map_or(0, |leader| leader.started),
         run: padded(launch.run.as_str()),
         session: padded(launch.session.as_ref().map_or("", SessionId::as_str)),
+        request: padded(launch.request.as_ref().map_or("", RequestId::as_str)),
+        scopes: launch.scopes,
+        restriction: run.record.restriction.as_ref().map_or(Mode::Allow, |it| it.mode) as u32,
+        ..bytemuck::Zeroable::zeroed()
     }
 }

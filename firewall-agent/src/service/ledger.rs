@@ -8,16 +8,18 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use firewall_common::grant::Scopes;
 use firewall_common::state::MAX_LAUNCHES;
-use firewall_policy::{RunId, SessionId, SkillName};
-use jiff::Timestamp;
+use firewall_policy::{RequestId, RunId, SessionId, SkillName};
 use tokio::sync::mpsc;
 
+use super::conduct::Manner;
 use super::nesting::Nesting;
 use super::registry::name_in_slot;
 use crate::kernel::process::Identity;
 use crate::kernel::{Cgroup, FIRST_ACCOUNT, Kernel, Maps, unpadded};
-use crate::records::{Denial, time_text};
+use crate::moment::Moment;
+use crate::records::Denial;
 use crate::store::{self, History};
 
 const LINGER: Duration = Duration::from_secs(30);
@@ -28,6 +30,9 @@ pub struct Launch {
     pub slot: u32,
     pub run: RunId,
     pub session: Option<SessionId>,
+    pub request: Option<RequestId>,
+    pub scopes: Scopes,
+    pub manner: Manner,
     /// The launch that it was started from.
     pub parent: Option<u64>,
     /// `None` once it has ended.
@@ -81,7 +86,9 @@ impl Launch {
             skill: self.skill.clone(),
             session: self.session.clone(),
             parent,
-            started: time_text(Timestamp::now()),
+            is_named: true,
+            restriction: None,
+            started: Moment::now(),
             ended: None,
             launches: 0,
             exit_code: None,
@@ -110,6 +117,9 @@ impl Ledger {
                 slot: pinned.skill,
                 run: run.clone(),
                 session: unpadded(&pinned.session),
+                request: unpadded(&pinned.request),
+                scopes: pinned.scopes,
+                manner: Manner::default(),
                 parent: (pinned.parent != 0).then_some(pinned.parent),
                 cgroup: cgroups.remove(&id),
                 nesting: Nesting::default(),
@@ -144,15 +154,15 @@ impl Ledger {
 
     /// Stores what happened to runs while there was no agent.
     async fn reconcile(&mut self, maps: &Maps, history: &History) -> Result<()> {
-        let now = time_text(Timestamp::now());
-        for record in history.runs(true).await? {
+        let now = Moment::now();
+        for record in history.active_runs().await? {
             if !self.runs.contains_key(&record.id) {
-                history.save_run(store::Run { ended: Some(now.clone()), ..record });
+                history.save_run(store::Run { ended: Some(now), ..record });
             }
         }
         for run in self.runs.values_mut() {
             run.refresh(maps);
-            let ended = run.record.ended.take().unwrap_or_else(|| now.clone());
+            let ended = run.record.ended.unwrap_or(now);
             run.record.ended = (run.live == 0).then_some(ended);
             history.save_run(run.record.clone());
         }
@@ -222,7 +232,7 @@ impl Ledger {
             self.lingering.push_back((Instant::now(), id));
             self.nested.remove(&id);
             run.live -= 1;
-            run.record.ended = (run.live == 0).then(|| time_text(Timestamp::now()));
+            run.record.ended = (run.live == 0).then(Moment::now);
         }
         run.record.exit_code = exit_code.or(run.record.exit_code);
         run.refresh(maps);
@@ -261,6 +271,10 @@ impl Ledger {
     pub fn chain(&self, id: u64) -> impl Iterator<Item = (u64, &Launch)> {
         let find = |id| Some((id, self.launches.get(&id)?));
         std::iter::successors(find(id), move |(_, launch)| find(launch.parent?))
+    }
+
+    pub fn is_live(&self, run: &RunId) -> bool {
+        self.runs.get(run).is_some_and(|it| it.live > 0)
     }
 
     pub fn has_live_launches(&self) -> bool {

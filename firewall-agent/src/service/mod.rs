@@ -2,15 +2,21 @@
 //! signals are front ends to it.
 
 mod advice;
-mod approval;
+mod approvals;
 mod attribution;
+mod autonomy;
+mod caller;
 mod changes;
+mod conduct;
+mod definitions;
 mod events;
 mod health;
+mod insight;
 mod install;
 mod launches;
 mod ledger;
 mod nesting;
+mod policies;
 mod policy;
 mod publishers;
 mod registry;
@@ -18,40 +24,53 @@ mod removal;
 mod report;
 mod review;
 mod runs;
+mod sequences;
+mod settings;
+mod skill_edits;
 mod skills;
 mod sweep;
 mod terms;
+mod tokens;
 mod upkeep;
+mod vouching;
 
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
-use firewall_policy::{Loaded, Ruling};
+use firewall_policy::{Loaded, Managed, Ruling, Source};
 use tokio::sync::{Notify, watch};
 
+use self::approvals::Desk;
+pub use self::caller::{Caller, Via};
+use self::conduct::Watches;
+use self::definitions::Definitions;
 use self::health::Monitor;
 pub use self::install::{Consent, Installation, Proposal};
-pub use self::launches::{Caller, Denials, LaunchRequest, Opened};
+pub use self::launches::{Denials, LaunchRequest, Opened};
 use self::ledger::Ledger;
 use self::policy::{Policy, Reloads};
 use self::registry::Registry;
 pub use self::report::Measurements;
+use self::sequences::Trails;
+pub use self::skill_edits::SkillEdit;
 pub use self::terms::{Confirmation, Terms};
 use self::upkeep::Tidied;
 use crate::kernel::{BackendChoice, EventReader, Kernel, Places, process};
-use crate::store::{History, Settings, Store};
+use crate::store::{Document, History, Settings, Store};
 use crate::{name_service, policy_files};
 
 pub struct Setup {
     pub places: Places,
     pub exec_backend: BackendChoice,
-    /// What a reload reads; an embedded agent has none.
+    /// What a reload reads. An embedded agent has none, and nobody to approve anything.
     pub policy_path: Option<PathBuf>,
     pub listen: Option<SocketAddr>,
+    pub has_tls: bool,
     /// The control socket: an absolute path, or `@` and an abstract name.
     pub control: String,
 }
@@ -77,6 +96,14 @@ struct State {
     policy: Policy,
     /// What the tags in events mean: the policy's, and at a reload also those of the one before.
     legend: HashMap<u64, Ruling>,
+    /// Once the events up to this time since boot are read, only the policy's tags are needed.
+    stale_tags_until: Option<Duration>,
+    definitions: Definitions,
+    desk: Desk,
+    trails: Trails,
+    watches: Watches,
+    /// The latest second with a denial, and how many it had.
+    logged: (u64, u32),
     reloads: Reloads,
     registry: Registry,
     ledger: Ledger,
@@ -92,20 +119,41 @@ struct State {
 impl Service {
     /// Adopts what an earlier agent left, installs the policy, and proves that it is enforced.
     /// The order leaves running skills under the old tables or the new at every moment.
-    pub async fn start(setup: Setup, loaded: Loaded, store: Store) -> Result<Arc<Self>> {
+    /// `loaded` is what `files` hold.
+    pub async fn start(
+        setup: Setup,
+        files: Vec<Source>,
+        loaded: Loaded,
+        store: Store,
+    ) -> Result<Arc<Self>> {
         let Store { settings, history, lock } = store;
         let (kernel, programs, reader) = Kernel::open(&setup.places)?;
         let ledger = Ledger::adopt(&kernel, &history).await?;
         let registry = Registry::restore(&kernel.maps, &settings, &ledger.skills())?;
         let narrowings = registry.narrowings();
+        let managed: Managed = settings.document(Document::MANAGED)?.unwrap_or_default();
         let policy = Policy::upload(match narrowings.is_empty() {
+            _ if managed != Managed::default() => {
+                policy_files::load_managed(&files, &managed, &narrowings)?
+            }
             true => loaded,
             false => Loaded {
                 warnings: loaded.warnings,
                 ..policy_files::again(&loaded.config, &narrowings)?
             },
         })?;
+        let watches = Watches::restore(Watches::stored_snoozes(&settings)?, &history).await?;
         let mut state = State {
+            stale_tags_until: None,
+            definitions: Definitions { files: files.into(), managed: managed.into() },
+            desk: if setup.policy_path.is_some() {
+                Desk::restore(&settings)?
+            } else {
+                Desk::default()
+            },
+            trails: Trails::new(),
+            watches,
+            logged: (0, 0),
             legend: settings.rulings()?,
             registry: registry.clone(),
             reloads: Reloads::default(),
@@ -117,7 +165,8 @@ impl Service {
             settings,
             reader,
         };
-        state.install(&kernel.maps, policy, registry, None)?;
+        state.install(&kernel.maps, policy, registry, |_| Ok(()))?;
+        state.adopt_grants(&kernel.maps)?;
         terms::hush_plumbing(&kernel.maps)?;
 
         let health = kernel.attach(programs, setup.exec_backend)?;
@@ -148,8 +197,10 @@ impl Service {
 
     /// Stores what is not stored yet. Enforcement goes on.
     pub async fn stop(&self) {
-        self.collect_events();
+        self.catch_up().await;
         self.save_spend();
+        self.tend_conduct();
+        self.save_baselines();
         self.history.flush().await;
     }
 

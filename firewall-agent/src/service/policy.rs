@@ -3,20 +3,22 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use firewall_policy::{Config, Directory, Loaded, SkillName, printable};
+use firewall_policy::{Config, Directory, Loaded, Mode, SkillName, printable};
+use serde_json::json;
 
+use super::definitions::Definitions;
 use super::registry::{Registry, Skill};
-use super::{Service, State};
-use crate::kernel::{Image, Maps, process};
+use super::{Caller, Service, State};
+use crate::kernel::{Image, Maps, process, uptime};
 use crate::records::Reloaded;
-use crate::store::Change;
+use crate::store::Settings;
 use crate::{name_service, policy_files};
 
 #[derive(Clone)]
 pub struct Policy {
     pub config: Arc<Config>,
     pub image: Arc<Image>,
-    directory: Arc<Directory>,
+    pub directory: Arc<Directory>,
 }
 
 #[derive(Clone, Default)]
@@ -39,38 +41,65 @@ impl Policy {
         Ok(Self { config: loaded.config.into(), image: image.into(), directory: directory.into() })
     }
 
+    pub fn has_sequences(&self) -> bool {
+        self.config.policies.iter().any(|it| !it.sequences.is_empty())
+    }
+
     pub fn bind(&self, name: &SkillName, skill: &Skill) {
         self.image.bind(skill.slot, &self.directory.binding(&self.config, name, skill.mode()));
     }
 }
 
 impl State {
-    /// If it fails, nothing has changed for any run.
-    pub(super) fn install(
+    /// If it fails, nothing has changed for any run. What `store` writes is in the same transaction.
+    pub(super) fn install<T>(
         &mut self,
         maps: &Maps,
         policy: Policy,
         registry: Registry,
-        change: Option<(&SkillName, Change<'_>)>,
-    ) -> Result<()> {
+        store: impl FnOnce(&Settings) -> Result<T>,
+    ) -> Result<T> {
         let registry = registry.under(&policy.config, &self.ledger.skills())?;
         for (name, skill) in &registry.skills {
             policy.bind(name, skill);
         }
         self.legend.extend(policy.directory.legend.clone());
         let skills = registry.skills.iter().map(|(name, skill)| (name, &skill.stored));
-        self.settings.save(skills, &self.legend, change)?;
+        let stored = self.settings.atomically(|| {
+            self.settings.save(skills, &self.legend)?;
+            store(&self.settings)
+        })?;
+        for (name, skill) in &registry.skills {
+            let mode = skill.mode();
+            if mode != Mode::Allow
+                && self.registry.skills.get(name).is_some_and(|old| old.mode() != mode)
+            {
+                self.revoke_approved(maps, name, mode)?;
+            }
+        }
         maps.install(&policy.image)?;
         registry.name_slots(maps);
         (self.registry, self.policy) = (registry, policy);
-        Ok(())
+        Ok(stored)
+    }
+
+    /// What was approved was not approved despite a later quarantine.
+    pub(super) fn revoke_approved(
+        &mut self,
+        maps: &Maps,
+        skill: &SkillName,
+        mode: Mode,
+    ) -> Result<()> {
+        self.revoke_grants(maps, |it| mode == Mode::Quarantine && it.concerns(skill));
+        let mut launches = self.ledger.live().filter(|it| it.1.skill == *skill);
+        launches.try_for_each(|(id, _)| maps.change_launch(id, |it| it.is_admitted = 0))
     }
 }
 
 impl Service {
-    pub async fn reload(self: &Arc<Self>) -> Result<Reloaded> {
+    pub async fn reload(self: &Arc<Self>, caller: Caller) -> Result<Reloaded> {
         let _one_at_a_time = self.reloading.lock().await;
-        let result = self.in_background(Self::read_and_install).await?;
+        let result = self.in_background(move |it| it.read_and_install(caller)).await?;
         let reloads = &mut self.state().reloads;
         reloads.last_error = result.as_ref().err().map(|error| format!("{error:#}"));
         if let Ok(Reloaded { generation, .. }) = &result {
@@ -83,24 +112,35 @@ impl Service {
         result
     }
 
-    fn read_and_install(&self) -> Result<Reloaded> {
+    fn read_and_install(&self, caller: Caller) -> Result<Reloaded> {
         let path = self.setup.policy_path.as_deref().context("this agent has no policy file")?;
         let narrowings = self.state().registry.narrowings();
-        let loaded = policy_files::load_narrowed(path, &narrowings)?;
+        let managed = self.state().definitions.managed.clone();
+        let files = policy_files::read(path)?;
+        let loaded = policy_files::load_managed(&files, &managed, &narrowings)?;
         let warnings = loaded.warnings.iter().map(ToString::to_string).collect();
-        self.switch_to(loaded)?;
+        let row = caller.did("policy.reloaded", path.display(), json!({ "files": files.len() }));
+        self.switch_to(loaded, Definitions { files: files.into(), managed }, |it| {
+            it.audit(&row, None)
+        })?;
         Ok(Reloaded { generation: self.kernel.maps.globals().generation, warnings })
     }
 
-    fn switch_to(&self, loaded: Loaded) -> Result<()> {
+    pub(super) fn switch_to<T>(
+        &self,
+        loaded: Loaded,
+        definitions: Definitions,
+        store: impl FnOnce(&Settings) -> Result<T>,
+    ) -> Result<T> {
         let policy = Policy::upload(loaded)?;
         let mut state = self.state();
         let registry = state.registry.clone();
-        state.install(&self.kernel.maps, policy, registry, None)?;
+        let stored = state.install(&self.kernel.maps, policy, registry, store)?;
+        state.definitions = definitions;
         self.after_install(&mut state);
         drop(state);
         process::release_free_memory();
-        Ok(())
+        Ok(stored)
     }
 
     /// Compiles the policy in force again if the resolvers, the search list or the hosts have changed.
@@ -112,8 +152,11 @@ impl Service {
         let follow = |service: &Self| {
             let (stamp, config) = (name_service::stamp(), service.state().policy.config.clone());
             let narrowings = service.state().registry.narrowings();
-            let installed = (name_service::read() != config.name_service)
-                .then(|| service.switch_to(policy_files::again(&config, &narrowings)?));
+            let definitions = service.state().definitions.clone();
+            let installed = (name_service::read() != config.name_service).then(|| {
+                service
+                    .switch_to(policy_files::again(&config, &narrowings)?, definitions, |_| Ok(()))
+            });
             service.state().name_files = stamp;
             installed.transpose()
         };
@@ -128,8 +171,9 @@ impl Service {
 
     /// No program reads the old tables now, so once their events are read their tags can go.
     pub(super) fn after_install(&self, state: &mut State) {
+        state.stale_tags_until = Some(uptime());
         self.collect_events_in(state);
-        state.legend.retain(|tag, _| state.policy.directory.legend.contains_key(tag));
+        state.desk.review_notices();
         self.sweep_launches(state, |_| true);
     }
 }

@@ -38,7 +38,7 @@ impl Service {
                 known.len() < MAX_PUBLISHERS,
                 "too many publishers: the limit is {MAX_PUBLISHERS}"
             );
-            service.state().settings.save_publisher(name.as_str(), Some(&key))?;
+            service.save_publisher(&name, &key, true, caller)?;
             tracing::info!(publisher = %name, %key, "publisher added");
             service.review_signed_by(&key, caller);
             Ok(PublisherView { name: name.to_string(), key })
@@ -56,12 +56,29 @@ impl Service {
             let publisher = publisher.with_context(|| {
                 format!("no publisher is named \"{name}\"; `skillwall publisher list` shows them")
             })?;
-            service.state().settings.save_publisher(name.as_str(), None)?;
+            service.save_publisher(&name, &publisher.key, false, caller)?;
             tracing::info!(publisher = %name, "publisher removed");
             service.review_signed_by(&publisher.key, caller);
             Ok(publisher)
         })
         .await
+    }
+
+    fn save_publisher(
+        &self,
+        name: &PublisherName,
+        key: &PublicKey,
+        is_trusted: bool,
+        caller: Caller,
+    ) -> Result<()> {
+        let action = if is_trusted { "publisher.added" } else { "publisher.removed" };
+        let settings = &self.state().settings;
+        settings.atomically(|| {
+            settings.save_publisher(name.as_str(), is_trusted.then_some(key))?;
+            settings
+                .audit(&caller.did(action, name, serde_json::json!({ "key": key })), None)
+                .map(drop)
+        })
     }
 
     /// One that cannot be read now is reviewed before its next launch.

@@ -9,6 +9,7 @@ use firewall_policy::{Config, Mode, Narrowing, Narrowings, Profile, SkillName};
 use firewall_skill::{Stamp, Tier, trust};
 
 use crate::kernel::{FIRST_SLOT, Maps, unpadded};
+use crate::refusal::{Kind, require};
 use crate::store::{Record, Settings, StoredSkill};
 
 pub const MAX_AUTO_DETECTED: usize = 1024;
@@ -47,6 +48,7 @@ impl Skill {
         let by_default =
             (is_removed || !self.is_registered()).then_some((Mode::Quarantine, "default"));
         match commanded_mode {
+            Some(mode) if self.stored.reputation.held_because.is_some() => (mode, "reputation"),
             Some(mode) => (mode, "command"),
             None => [by_default, by_file, by_record]
                 .into_iter()
@@ -54,6 +56,24 @@ impl Skill {
                 .max_by_key(|it| it.0)
                 .unwrap_or((Mode::Block, "default")),
         }
+    }
+
+    /// Refuses a mode that would not take effect.
+    pub fn with_mode(&self, name: &SkillName, mode: Mode) -> Result<Self> {
+        let mut skill = self.clone();
+        skill.stored.commanded_mode = Some(mode);
+        require!(
+            Conflict,
+            skill.mode() == mode,
+            "the profile is paranoid, so an untrusted skill stays blocked; \
+             `skillwall skill approve {name}` promotes it"
+        );
+        Ok(skill)
+    }
+
+    /// The risk of its files, if it has any.
+    pub fn scanned_risk(&self) -> u8 {
+        self.record.as_ref().map_or(0, |it| it.report.assessment.risk_score)
     }
 
     pub fn is_registered(&self) -> bool {
@@ -138,8 +158,9 @@ impl Registry {
 
     pub fn find(&self, name: &SkillName) -> Result<&Skill> {
         let skill = self.skills.get(name).filter(|it| it.is_visible());
-        skill.with_context(|| {
-            format!("no skill is named \"{name}\"; `skillwall skill list` shows them")
+        skill.ok_or_else(|| {
+            Kind::NotFound
+                .says(format!("no skill is named \"{name}\"; `skillwall skill list` shows them"))
         })
     }
 
@@ -175,6 +196,7 @@ impl Registry {
             if let Some(listed) = config.skills.get(name) {
                 if std::mem::replace(&mut stored.file_mode, listed.mode) != listed.mode {
                     stored.commanded_mode = None;
+                    stored.reputation.forgive();
                 }
                 return true;
             }

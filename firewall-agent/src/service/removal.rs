@@ -7,7 +7,7 @@ use firewall_policy::{Mode, SkillName};
 use jiff::Timestamp;
 
 use super::changes::Note;
-use super::{Caller, Service};
+use super::{Caller, Service, Via};
 use crate::records::{SkillChange, time_text};
 use crate::skill_view::SkillView;
 use crate::store::Record;
@@ -23,7 +23,7 @@ impl Service {
             let view = service.view(&name, false)?;
             let is_ours = view.installed.is_some() || !view.is_listed;
             ensure!(is_ours, "only the policy file names \"{name}\"; remove it there");
-            let reason = format!("removed by uid {}", caller.uid);
+            let reason = format!("removed by {caller}");
             service.uninstall(
                 &name,
                 Note { change: SkillChange::Removed, reason, caller: Some(caller) },
@@ -43,9 +43,9 @@ impl Service {
                 let reason = "its time to live is up".to_owned();
                 let note = Note { change: SkillChange::Expired, reason, caller: None };
                 // If that cannot be stored, it must stop all the same.
-                service
-                    .uninstall(&name, note)
-                    .inspect_err(|_| drop(service.command_mode(&name, Mode::Block)))?;
+                service.uninstall(&name, note).inspect_err(|_| {
+                    drop(service.command_mode(&name, Mode::Block, Caller::by(Via::Agent)))
+                })?;
             }
             Ok(())
         })
@@ -62,9 +62,16 @@ impl Service {
             state.registry.find(name)?.mode() == Mode::Block
                 && state.ledger.live().any(|it| it.1.skill == *name)
         };
+        let caller = note.caller();
         self.commit(name, None, Some(note), |stored| {
             stored.commanded_mode = stays_blocked.then_some(Mode::Block)
-        })
+        })?;
+        // Its policy is not for the name's next owner.
+        let is_attached = self.state().definitions.managed.attachments.contains_key(name);
+        if is_attached && self.state().registry.find(name).is_err() {
+            self.attach_policy(name, None, caller)?;
+        }
+        Ok(())
     }
 
     /// What is held under a name that belongs to nobody must not go free with its next owner.

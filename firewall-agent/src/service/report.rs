@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use firewall_common::grant::MAX_GRANTS;
 use firewall_common::state::{
     MAX_LEARNED, MAX_SOCKET_GRANTS, SKILL_SLOTS, SkillCounters, UNKNOWN_SKILL,
 };
@@ -27,9 +28,10 @@ pub struct Measurements {
     pub reloads: Reloads,
     pub generation: u64,
     pub runs_active: usize,
+    pub approvals_pending: usize,
     pub hooks: Vec<HookHealth>,
     /// The name, entries and capacity of each map that can fill up.
-    pub maps: [(&'static str, usize, usize); 6],
+    pub maps: [(&'static str, usize, usize); 7],
 }
 
 impl Measurements {
@@ -63,6 +65,7 @@ impl Service {
             reloads: state.reloads.clone(),
             generation: globals.generation,
             runs_active: state.ledger.active_runs(|_| true),
+            approvals_pending: state.desk.pending().count(),
             hooks: self.monitor.last().hooks,
             maps: [
                 ("launches", state.ledger.launches.len(), ledger::CAPACITY),
@@ -75,6 +78,7 @@ impl Service {
                 ),
                 ("learned", state.tidied.learned, MAX_LEARNED),
                 ("sockets", state.tidied.sockets, MAX_SOCKET_GRANTS),
+                ("grants", state.desk.grants(), MAX_GRANTS),
             ],
         }
     }
@@ -113,6 +117,8 @@ impl Service {
             cgroup_root: path_text(&self.setup.places.cgroup_root),
             pin_dir: path_text(&self.setup.places.pin_dir),
             listen: self.setup.listen,
+            tls: self.setup.has_tls,
+            approvals_pending: state.desk.pending().count(),
         }
     }
 }

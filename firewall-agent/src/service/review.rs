@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result};
 use firewall_policy::{Mode, Profile, SkillName};
-use firewall_skill::{Package, Publishers, Report, Stamp, scan, trust};
+use firewall_skill::{Origin, Package, Publishers, Report, Stamp, scan, trust};
 
 use super::changes::Note;
 use super::registry::Skill;
 use super::removal::has_expired;
 use super::{Caller, Service};
 use crate::records::SkillChange;
+use crate::refusal::{Kind, require};
 use crate::skill_view::SkillView;
 use crate::store::Record;
 
@@ -75,7 +76,8 @@ impl Service {
         // First, so that a change while the files are read leaves it stale.
         let stamp = record.origin.stamp();
         if (stamp.is_none() || stamp != known)
-            && read(name, record)?.is_some_and(|it| it.content_hash != record.report.content_hash)
+            && read(name, &record.origin)?
+                .is_some_and(|it| it.content_hash != record.report.content_hash)
         {
             return Ok(false);
         }
@@ -95,11 +97,27 @@ impl Service {
             if skill.record.is_some() {
                 service.review(&name, Occasion::Rescan, Some(caller))?;
             } else if skill.stored.is_listed {
-                bail!("only the policy file names \"{name}\", so it has no files to scan");
+                let config = service.state().policy.config.clone();
+                let file = config
+                    .skills
+                    .get(&name)
+                    .map(|it| it.place.file.to_string())
+                    .unwrap_or_default();
+                let message = format!(
+                    "only the policy file names \"{name}\", so it has no files to scan ({file})"
+                );
+                return Err(Kind::ReadOnly(file).says(message));
             } else {
                 service.review_observed(&name, &skill, caller)?;
             }
-            service.view(&name, false)
+            let view = service.view(&name, false)?;
+            let row = caller.did(
+                "skill.rescanned",
+                &name,
+                serde_json::json!({ "scan_verdict": view.scan_verdict }),
+            );
+            service.state().settings.audit(&row, None)?;
+            Ok(view)
         })
         .await
     }
@@ -114,7 +132,7 @@ impl Service {
         let package = skill.stored.observed.package(name.as_str());
         let assessed = scan(&package, None, &Publishers::new()).assessment;
         if assessed.mode > skill.mode() {
-            self.command_mode(name, assessed.mode)?;
+            self.command_mode(name, assessed.mode, caller)?;
             let reason = format!("the scan of what it was seen to do is {}", assessed.scan_verdict);
             self.announce(
                 name,
@@ -131,6 +149,17 @@ impl Service {
         occasion: Occasion,
         caller: Option<Caller>,
     ) -> Result<()> {
+        self.review_as(name, None, occasion, caller)
+    }
+
+    /// With `origin`, its content is there from now on.
+    pub(super) fn review_as(
+        &self,
+        name: &SkillName,
+        origin: Option<Origin>,
+        occasion: Occasion,
+        caller: Option<Caller>,
+    ) -> Result<()> {
         let (skill, profile, publishers) = {
             let state = self.state();
             (
@@ -140,15 +169,24 @@ impl Service {
             )
         };
         let old = skill.record.as_ref().with_context(|| format!("\"{name}\" is not installed"))?;
-        let Some(package) = read(name, old)? else {
+        let is_moved = origin.is_some();
+        let origin = origin.unwrap_or_else(|| old.origin.clone());
+        let kind = if is_moved { Kind::Invalid } else { Kind::Conflict };
+        let Some(package) = read(name, &origin).map_err(|error| kind.says(error))? else {
             let signer = old.report.provenance.publisher.as_ref();
             let stands =
                 occasion == Occasion::Check && signer.is_none_or(|it| publishers.contains_key(it));
-            ensure!(stands, "cannot rescan \"{name}\": {} is gone", old.origin.path().display());
+            require!(
+                Conflict,
+                stands,
+                "cannot rescan \"{name}\": {} is gone",
+                old.origin.path().display()
+            );
             return Ok(());
         };
         let report = scan(&package, Some(old.report.source), &publishers);
         let (record, least) = revise(old, report, profile, occasion);
+        let record = Record { origin, ..record };
         if record.report == old.report && least <= skill.mode() {
             return Ok(());
         }
@@ -169,9 +207,10 @@ impl Service {
 }
 
 /// `None` for a manifest or a configuration that is gone: nothing runs from it, so its record stands.
-fn read(name: &SkillName, record: &Record) -> Result<Option<Package>> {
-    let origin = &record.origin;
-    if origin.folder().is_none() && !origin.path().try_exists()? {
+fn read(name: &SkillName, origin: &Origin) -> Result<Option<Package>> {
+    if let Some(file) = origin.file().filter(|_| origin.folder().is_none())
+        && !file.try_exists()?
+    {
         return Ok(None);
     }
     let package = Package::read(origin).and_then(|it| it.validate(origin.path()).map(|()| it));

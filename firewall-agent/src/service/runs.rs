@@ -1,29 +1,31 @@
 //! Runs as users see them, and the spend that they report.
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use firewall_common::state::MAX_DEPTH;
 use firewall_policy::{Cents, RunId};
 
 use super::Service;
 use crate::records::RunView;
+use crate::refusal::Kind;
 use crate::store;
+use crate::views::Tally;
 
 impl Service {
     /// Adds reported spend to a run, and to each that it is nested in.
     pub async fn spend(&self, id: RunId, amount: Cents) -> Result<RunView> {
-        let _alone = self.resuming.lock().await;
-        let run = self.charge(id, amount).await?;
-        let mut next = run.parent.clone();
+        let alone = self.resuming.lock().await;
+        let mut next = self.charge(id.clone(), amount).await?.parent;
         for _ in 1..MAX_DEPTH {
             // One that has aged out has no cap left to hold.
             let Some(outer) = next else { break };
             next = self.charge(outer, amount).await.ok().and_then(|outer| outer.parent);
         }
-        Ok(run)
+        drop(alone);
+        self.run(id).await
     }
 
     /// A run that has ended carries the amount into its next launch.
-    async fn charge(&self, id: RunId, amount: Cents) -> Result<RunView> {
+    async fn charge(&self, id: RunId, amount: Cents) -> Result<store::Run> {
         let stored = self.history.run(id.clone()).await?;
         let (record, is_in_kernel) = {
             let (maps, state) = (&self.kernel.maps, &mut *self.state());
@@ -36,7 +38,7 @@ impl Service {
                 (None, Some(run)) => {
                     (store::Run { spend: run.spend.saturating_add(amount), ..run }, false)
                 }
-                (None, None) => bail!("no run has the id \"{id}\"; `skillwall runs` shows them"),
+                (None, None) => return Err(unknown(&id)),
             };
             if let Some(skill) = state.registry.skills.get(&record.skill) {
                 maps.charge_skill(skill.slot, amount);
@@ -50,7 +52,7 @@ impl Service {
         if !is_in_kernel {
             self.history.commit_run(record.clone()).await?;
         }
-        Ok(view(record))
+        Ok(record)
     }
 
     pub(super) fn save_spend(&self) {
@@ -63,15 +65,32 @@ impl Service {
 
     /// Oldest first.
     pub async fn runs(&self) -> Result<Vec<RunView>> {
+        self.catch_up().await;
         self.save_spend();
-        let mut runs = self.history.runs(false).await?;
-        runs.sort_by(|a, b| a.started.cmp(&b.started));
+        let mut runs = self.history.tallied_runs(None).await?;
+        runs.sort_by_key(|it| it.0.started);
         Ok(runs.into_iter().map(view).collect())
+    }
+
+    pub(super) async fn run(&self, id: RunId) -> Result<RunView> {
+        self.save_spend();
+        self.history
+            .tallied_runs(Some(id.clone()))
+            .await?
+            .pop()
+            .map(view)
+            .ok_or_else(|| unknown(&id))
     }
 }
 
-fn view(run: store::Run) -> RunView {
+fn unknown(id: &RunId) -> anyhow::Error {
+    Kind::NotFound.says(format!("no run has the id \"{id}\"; `skillwall runs` shows them"))
+}
+
+fn view((run, tally): (store::Run, Tally)) -> RunView {
     RunView {
+        tally,
+        restriction: run.restriction,
         run: run.id,
         skill: run.skill,
         session: run.session,

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use firewall_common::event::Deed;
 use firewall_policy::{Mode, SkillName};
-use firewall_skill::{Publishers, Source, Tier, scan};
+use firewall_skill::{Publishers, RiskBand, Source, Tier, scan};
+use serde_json::json;
 
 use super::registry::Skill;
 use super::report::total_spend;
-use super::{Service, State};
+use super::{Caller, Service, State, Via};
 use crate::records::{Action, Event};
 use crate::skill_view::SkillView;
 
@@ -33,31 +34,53 @@ impl Service {
             .collect())
     }
 
-    pub async fn set_mode(self: &Arc<Self>, name: SkillName, mode: Mode) -> Result<SkillView> {
-        self.command_mode(&name, mode)?;
+    pub async fn set_mode(
+        self: &Arc<Self>,
+        name: SkillName,
+        mode: Mode,
+        caller: Caller,
+    ) -> Result<SkillView> {
+        self.command_mode(&name, mode, caller)?;
         self.in_background(move |service| service.view(&name, false)).await?
     }
 
-    pub(super) fn command_mode(&self, name: &SkillName, mode: Mode) -> Result<()> {
-        let mut state = self.state();
-        let mut skill = state.registry.find(name)?.clone();
-        let is_stricter = mode > skill.mode();
-        skill.stored.commanded_mode = Some(mode);
-        ensure!(
-            skill.mode() == mode,
-            "the profile is paranoid, so an untrusted skill stays blocked; \
-             `skillwall skill approve {name}` promotes it"
-        );
-        let stored = state.settings.save_skill(name, &skill.stored);
+    pub(super) fn command_mode(&self, name: &SkillName, mode: Mode, caller: Caller) -> Result<()> {
+        self.command_mode_in(&mut self.state(), name, mode, caller)
+    }
+
+    pub(super) fn command_mode_in(
+        &self,
+        state: &mut State,
+        name: &SkillName,
+        mode: Mode,
+        caller: Caller,
+    ) -> Result<()> {
+        let old = state.registry.find(name)?;
+        let (before, mut skill) = (old.mode(), old.with_mode(name, mode)?);
+        let reputation = &mut skill.stored.reputation;
+        if mode < before {
+            reputation.forgive();
+        }
+        reputation.held_because.take_if(|_| caller.via != Via::Agent);
+        let detail = json!({ "before": before, "after": mode, "reason": reputation.held_because });
+        let stored = state.settings.atomically(|| {
+            state.settings.save_skill(name, &skill.stored)?;
+            state.settings.audit(&caller.did("skill.mode_set", name, detail), None).map(drop)
+        });
         // A full disk must not keep anyone from stopping a skill.
-        if !is_stricter && let Err(error) = stored {
+        if mode <= before
+            && let Err(error) = stored
+        {
             return Err(error);
         }
         state.policy.bind(name, &skill);
         state.registry.skills.insert(name.clone(), skill);
+        let revoked =
+            (mode != Mode::Allow).then(|| state.revoke_approved(&self.kernel.maps, name, mode));
         self.kernel.maps.forget_verdicts();
-        self.sweep_launches(&mut state, |launch| launch.skill == *name);
+        self.sweep_launches(state, |launch| launch.skill == *name);
         tracing::info!(skill = %name, %mode, "mode set");
+        revoked.transpose()?;
         stored.context("the mode is in force, but will not outlast this agent")
     }
 
@@ -106,10 +129,21 @@ impl Service {
                 SkillView { texts: with_texts.then_some(package.texts), summary: None, ..view }
             }
         };
+        let reputation = &skill.stored.reputation;
+        let risk_score = known
+            .risk_score
+            .or((reputation.points() > 0).then_some(0))
+            .map(|it| reputation.risk(it));
         Ok(SkillView {
+            risk_score,
+            risk_band: risk_score.map(RiskBand::of),
+            reputation: reputation.points(),
             mode,
             mode_set_by: cause.to_owned(),
-            held_because: known.held_because.filter(|_| cause == "scan"),
+            held_because: match cause {
+                "scan" => known.held_because,
+                _ => reputation.held_because.clone().filter(|_| cause == "reputation"),
+            },
             is_listed: skill.stored.is_listed,
             policy,
             runs_active,

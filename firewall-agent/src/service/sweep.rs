@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use firewall_common::destination::Key;
+use firewall_common::grant::GrantKey;
 use firewall_common::name::Name;
 use firewall_common::protocol::greeting::Claim;
 use firewall_common::state::{FlowState, Naming};
-use firewall_policy::{Action, Connection, Greeting, Mode, Subject};
+use firewall_policy::{Action, Connection, Greeting, Mode, Subject, Verdict};
 
 use super::ledger::Launch;
 use super::{Service, State};
@@ -18,7 +19,13 @@ impl Service {
         let (ledger, to_sweep) = (&state.ledger, &mut state.to_sweep);
         let ids = ledger.live().map(|(id, _)| id);
         to_sweep.extend(ids.filter(|&id| ledger.chain(id).any(|(_, launch)| is_affected(launch))));
-        self.sweep_wanted.notify_one();
+        self.start_sweep(state);
+    }
+
+    pub(super) fn start_sweep(&self, state: &State) {
+        if !state.to_sweep.is_empty() {
+            self.sweep_wanted.notify_one();
+        }
     }
 
     pub(super) async fn sweep(self: Arc<Self>) {
@@ -41,7 +48,15 @@ impl Service {
     /// Whether the kernel would drop the connection's next packet.
     fn forbids(&self, open: &OpenFlow) -> bool {
         let state = self.state();
-        let mut chain = state.ledger.chain(open.flow.actor.cgroup);
+        let mut chain = state.ledger.chain(open.flow.actor.cgroup).peekable();
+        if let Some((_, launch)) = chain.peek()
+            && open.flow.state == FlowState::Held as u8
+            && state
+                .desk
+                .has_failed(GrantKey { scope: launch.scopes.run, action: open.flow.action })
+        {
+            return true;
+        }
         chain.any(|(id, launch)| self.is_forbidden_to(&state, id, launch, open).unwrap_or(false))
     }
 
@@ -52,8 +67,9 @@ impl Service {
         launch: &Launch,
         open: &OpenFlow,
     ) -> Option<bool> {
-        let (mode, config) =
-            (state.registry.skills.get(&launch.skill)?.mode(), &state.policy.config);
+        let (pinned, config) = (self.kernel.maps.launch(id)?, &state.policy.config);
+        let mode = pinned.mode_under(state.registry.skills.get(&launch.skill)?.mode() as u8);
+        let mode = Mode::from_byte(mode);
         Some(match FlowState::from_byte(open.flow.state) {
             FlowState::Cut => true,
             FlowState::Unconnected | FlowState::Unjudged => {
@@ -63,16 +79,23 @@ impl Service {
                 mode != Mode::Allow
                     || exposed.is_some_and(|local| !listed.any(|it| it.contains(&local.port())))
             }
-            FlowState::Open => {
+            FlowState::Open | FlowState::Held => {
                 let spent = self.kernel.maps.spend(state.ledger.runs.get(&launch.run)?.account);
                 let mut connection = Connection::from(open.flow.peer);
                 if let Some(naming) = &open.naming {
                     (connection.learned, connection.greeting) =
                         (text(&naming.learned), greeting(naming));
                 }
-                let is_online = self.kernel.maps.launch(id)?.is_online != 0;
+                let is_online = pinned.is_online != 0;
                 let subject = Subject { skill: &launch.skill, mode, spent, is_online };
-                !config.evaluate(subject, &Action::Continue(connection)).verdict.passes()
+                let is_new = open.flow.state == FlowState::Held as u8;
+                let action =
+                    if is_new { Action::Connect(connection) } else { Action::Continue(connection) };
+                match config.evaluate(subject, &action).verdict {
+                    // It waits for a person, or one has approved it.
+                    Verdict::PendingApproval => open.flow.action == 0,
+                    verdict => !verdict.passes(),
+                }
             }
         })
     }

@@ -79,7 +79,10 @@ impl State {
     fn places_of_skills(&self) -> Vec<PathBuf> {
         let directory =
             self.policy.config.skills_dir.as_ref().and_then(|it| Path::new(it).canonicalize().ok());
-        let installed = self.registry.records().map(|(_, record)| record.origin.path().to_owned());
+        let installed = self
+            .registry
+            .records()
+            .filter_map(|(_, record)| record.origin.file().map(Path::to_owned));
         let mut places: Vec<_> =
             installed.chain(directory.filter(|it| it.to_str().is_some())).collect();
         places.sort();

@@ -16,6 +16,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// The least time between two readings of events, in which repeats gather to be folded.
 const FOLD_INTERVAL: Duration = Duration::from_millis(20);
 pub const REAP_INTERVAL: Duration = Duration::from_millis(250);
+const APPROVAL_INTERVAL: Duration = Duration::from_millis(250);
+const BASELINE_INTERVAL: Duration = Duration::from_mins(1);
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 const SELF_TEST_INTERVAL: Duration = Duration::from_secs(30);
 const EXPIRY_INTERVAL: Duration = Duration::from_millis(500);
@@ -31,8 +33,9 @@ pub struct Tidied {
 
 impl Service {
     pub(super) fn start_upkeep(self: &Arc<Self>) -> Result<()> {
-        let signal = self.state().reader.signal()?;
-        tokio::spawn(self.clone().read_events(signal));
+        let signals = self.state().reader.signals()?;
+        tokio::spawn(self.clone().read_events(signals));
+        tokio::spawn(self.clone().send_notices());
         tokio::spawn(self.clone().sweep());
         tokio::spawn(
             self.clone().every(SAVE_INTERVAL, async |service| {
@@ -49,7 +52,17 @@ impl Service {
             }
         }));
         tokio::spawn(self.clone().every(REAP_INTERVAL, async |service| service.reap()));
-        tokio::spawn(self.clone().every(SAVE_INTERVAL, async |service| service.save_spend()));
+        tokio::spawn(self.clone().every(APPROVAL_INTERVAL, async |service| {
+            service.tend_approvals(&mut service.state())
+        }));
+        tokio::spawn(self.clone().every(SAVE_INTERVAL, async |service| {
+            service.save_spend();
+            service.tend_conduct();
+            service.state().forget_old_trails();
+        }));
+        tokio::spawn(
+            self.clone().every(BASELINE_INTERVAL, async |service| service.save_baselines()),
+        );
         tokio::spawn(
             self.clone().every(SELF_TEST_INTERVAL, async |service| drop(service.health().await)),
         );
@@ -67,16 +80,20 @@ impl Service {
         }
     }
 
-    async fn read_events(self: Arc<Self>, signal: AsyncFd<OwnedFd>) {
+    async fn read_events(self: Arc<Self>, [urgent, bulk]: [AsyncFd<OwnedFd>; 2]) {
         loop {
             let is_busy = !self.state().ledger.launches.is_empty();
+            // A sequence is matched after the fact, so the sooner the better.
+            let poll =
+                if self.state().policy.has_sequences() { Duration::ZERO } else { POLL_INTERVAL };
             tokio::select! {
-                Ok(mut ready) = signal.readable() => ready.clear_ready(),
-                () = sleep(POLL_INTERVAL), if is_busy => {}
+                Ok(mut ready) = urgent.readable() => ready.clear_ready(),
+                Ok(mut ready) = bulk.readable() => ready.clear_ready(),
+                () = sleep(poll), if is_busy => {}
                 () = self.launched.notified(), if !is_busy => continue,
                 else => return,
             }
-            self.collect_events();
+            self.collect_while(|state| state.reader.is_behind).await;
             sleep(FOLD_INTERVAL).await;
         }
     }

@@ -1,130 +1,204 @@
-//! Events and runs. One thread owns the database and takes jobs in order, so a question sees every
-//! write before it, and a slow disk holds up nothing else.
+//! Events, runs and what is summed up from them. One thread writes, in order; each question has a
+//! connection of its own. So a slow disk holds up nothing else.
 
+use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 
 use anyhow::{Context, Result};
-use firewall_policy::{Cents, RunId, SessionId, SkillName};
-use rusqlite::{Connection, OptionalExtension, named_params};
+use firewall_policy::{Cents, Mode, RunId, SessionId, SkillName};
+use rusqlite::{Connection, OpenFlags};
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
-use super::writer::{Job, Tally, Write, Writer, save_run};
-use crate::records::{Event, EventFilter};
+use super::json_at;
+use super::writer::{Backlog, Job, Write, Writer, save_run};
+use crate::moment::Moment;
+use crate::records::Event;
 
 pub const MIGRATIONS: &[&str] = &["
-    CREATE TABLE events (
+    CREATE TABLE events (id INTEGER PRIMARY KEY, event TEXT NOT NULL) STRICT;
+    CREATE TABLE marks (
         id INTEGER PRIMARY KEY,
-        skill TEXT,
-        run TEXT,
-        stage TEXT NOT NULL,
-        verdict TEXT NOT NULL,
-        event TEXT NOT NULL
+        verdict INTEGER NOT NULL,
+        stage INTEGER NOT NULL,
+        skill INTEGER,
+        run INTEGER,
+        session INTEGER,
+        request INTEGER,
+        tool INTEGER,
+        short_tool INTEGER
     ) STRICT;
     CREATE TABLE runs (
         id INTEGER PRIMARY KEY,
         name TEXT NOT NULL UNIQUE,
         is_active INTEGER NOT NULL,
+        skill TEXT NOT NULL,
+        session TEXT,
+        spend REAL NOT NULL,
         run TEXT NOT NULL
     ) STRICT;
+    CREATE INDEX spend_of_skills ON runs (skill, spend);
+    CREATE INDEX spend_of_sessions ON runs (session, spend) WHERE session NOT NULL;
+    CREATE TABLE tallies (
+        id INTEGER PRIMARY KEY,
+        kind TEXT NOT NULL,
+        name TEXT NOT NULL,
+        skill TEXT,
+        allow INTEGER NOT NULL,
+        audit INTEGER NOT NULL,
+        deny INTEGER NOT NULL,
+        pending INTEGER NOT NULL,
+        tools INTEGER NOT NULL,
+        first INTEGER NOT NULL,
+        last INTEGER NOT NULL,
+        UNIQUE (kind, name)
+    ) STRICT;
+    CREATE INDEX latest_tallies ON tallies (kind, last);
+    CREATE TABLE tallied_tools (
+        tally INTEGER NOT NULL,
+        tool INTEGER NOT NULL,
+        PRIMARY KEY (tally, tool)
+    ) STRICT, WITHOUT ROWID;
+    CREATE TABLE tools (
+        id INTEGER PRIMARY KEY,
+        skill TEXT NOT NULL,
+        name TEXT NOT NULL,
+        count INTEGER NOT NULL,
+        first INTEGER NOT NULL,
+        last INTEGER NOT NULL,
+        event TEXT NOT NULL,
+        UNIQUE (skill, name)
+    ) STRICT;
+    CREATE TABLE anomalies (id INTEGER PRIMARY KEY, time INTEGER NOT NULL, anomaly TEXT NOT NULL) STRICT;
+    CREATE TABLE baselines (skill TEXT PRIMARY KEY, baseline TEXT NOT NULL) STRICT;
 "];
 
-/// Events that wait for the disk. Further ones are counted as lost.
-const MAX_WAITING: u64 = 50_000;
-/// How many events one question looks at, and how many it returns.
-const PAGE_SPAN: i64 = 20_000;
-const PAGE_EVENTS: usize = 500;
+/// Events that wait for the disk. Further ones that passed are counted as lost; those that were
+/// stopped have as much room again.
+const MAX_WAITING: u64 = 10_000;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Run {
     pub id: RunId,
+    /// Whether the caller chose the id, and so may give it again.
+    pub is_named: bool,
     pub skill: SkillName,
     pub session: Option<SessionId>,
     pub parent: Option<RunId>,
-    pub started: String,
-    pub ended: Option<String>,
+    pub started: Moment,
+    pub ended: Option<Moment>,
     pub launches: u32,
     pub exit_code: Option<u8>,
     pub spend: Cents,
+    pub restriction: Option<Restriction>,
 }
 
-pub struct Page {
-    pub events: Vec<Event>,
-    /// Where the next page starts.
-    pub cursor: i64,
-    pub is_last: bool,
+/// What a sequence rule has put on a run.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
+pub struct Restriction {
+    pub mode: Mode,
+    pub policy: String,
+    pub rule: String,
 }
 
 pub struct History {
     jobs: mpsc::Sender<Job>,
-    tally: Arc<Tally>,
+    backlog: Arc<Backlog>,
+    /// `None` if it is in memory.
+    path: Option<PathBuf>,
 }
 
 impl History {
-    pub(super) fn start(database: Connection, max_events: u32) -> Result<Self> {
+    pub(super) fn start(
+        database: Connection,
+        path: Option<PathBuf>,
+        max_events: u32,
+    ) -> Result<Self> {
         let (jobs, queue) = mpsc::channel();
-        let tally = Arc::new(Tally::default());
-        let writer = Writer { database, max_events, tally: tally.clone() };
+        let backlog = Arc::new(Backlog::default());
+        let writer = Writer::new(database, max_events, backlog.clone());
         std::thread::Builder::new()
             .name("history".to_owned())
             .spawn(move || writer.work(&queue))?;
-        Ok(Self { jobs, tally })
+        Ok(Self { jobs, backlog, path })
     }
 
-    pub fn add_events(&self, events: Vec<Event>) {
-        if self.tally.waiting.load(Relaxed) > MAX_WAITING {
-            self.tally.lost.fetch_add(events.iter().map(|event| event.count).sum(), Relaxed);
-        } else if !events.is_empty() {
-            self.tally.waiting.fetch_add(events.len() as u64, Relaxed);
-            let _ = self.jobs.send(Job::Write(Write::Events(events)));
+    pub fn add_events(&self, mut events: Vec<Event>) {
+        let waiting = self.backlog.events.load(Relaxed);
+        let room = |event: &Event| MAX_WAITING << u8::from(!event.verdict.passes());
+        let lost = events.extract_if(.., |it| waiting > room(it)).map(|it| it.count).sum();
+        self.backlog.lost.fetch_add(lost, Relaxed);
+        if !events.is_empty() {
+            self.backlog.events.fetch_add(events.len() as u64, Relaxed);
+            self.write(Write::Events(events));
         }
     }
 
     /// How many events could not be stored since the last call.
     pub fn take_lost(&self) -> u64 {
-        self.tally.lost.swap(0, Relaxed)
+        self.backlog.lost.swap(0, Relaxed)
+    }
+
+    pub(super) fn write(&self, write: Write) {
+        let _ = self.jobs.send(Job::Write(write));
     }
 
     pub fn save_run(&self, run: Run) {
-        let _ = self.jobs.send(Job::Write(Write::Run(run)));
+        self.backlog.runs().insert(run.id.clone(), run.clone());
+        self.write(Write::Run(run));
     }
 
     /// [`Self::save_run`], for a caller who must know that it worked.
     pub async fn commit_run(&self, run: Run) -> Result<()> {
-        self.ask(move |database| save_run(database, &run)).await
+        self.ask_writer(move |database| save_run(database, &run)).await
     }
 
     /// Waits for all earlier writes.
     pub async fn flush(&self) {
-        let _ = self.ask(|_| Ok(())).await;
+        let _ = self.ask_writer(|_| Ok(())).await;
     }
 
+    /// It does not wait for the writer, so that a flood of events delays no launch.
     pub async fn run(&self, id: RunId) -> Result<Option<Run>> {
-        self.ask(move |database| {
-            let mut query = database.prepare_cached("SELECT run FROM runs WHERE name = ?")?;
-            let json = query.query_row([id.as_str()], |row| row.get::<_, String>(0)).optional()?;
-            Ok(json.map(|json| serde_json::from_str(&json)).transpose()?)
+        if let Some(run) = self.backlog.runs().get(&id) {
+            return Ok(Some(run.clone()));
+        }
+        self.read(move |database| {
+            let mut query = database.prepare("SELECT run FROM runs WHERE name = ?")?;
+            query.query_and_then([id.as_str()], |row| json_at(row, 0))?.next().transpose()
         })
         .await
     }
 
-    pub async fn runs(&self, only_active: bool) -> Result<Vec<Run>> {
-        self.ask(move |database| {
-            let mut query = database.prepare("SELECT run FROM runs WHERE is_active >= ?")?;
-            let read =
-                |row: &rusqlite::Row<'_>| Ok(serde_json::from_str(&row.get::<_, String>(0)?)?);
-            query.query_and_then([only_active], read)?.collect()
+    pub async fn active_runs(&self) -> Result<Vec<Run>> {
+        self.ask(|database| {
+            let mut query = database.prepare("SELECT run FROM runs WHERE is_active")?;
+            query.query_and_then([], |row| json_at(row, 0))?.collect()
         })
         .await
     }
 
-    /// The next events after `cursor`, which is 0 at first.
-    pub async fn events(&self, filter: EventFilter, cursor: i64) -> Result<Page> {
-        self.ask(move |database| events_after(database, &filter, cursor)).await
+    /// The question sees every earlier write.
+    pub(super) async fn ask<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&Connection) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.flush().await;
+        self.read(question).await
     }
 
-    async fn ask<T: Send + 'static>(
+    async fn read<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&Connection) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let Some(path) = self.path.clone() else { return self.ask_writer(question).await };
+        let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+        let read = move || question(&Connection::open_with_flags(path, flags)?);
+        tokio::task::spawn_blocking(read).await?.context("cannot read the history database")
+    }
+
+    async fn ask_writer<T: Send + 'static>(
         &self,
         question: impl FnOnce(&Connection) -> Result<T> + Send + 'static,
     ) -> Result<T> {
@@ -133,38 +207,4 @@ impl History {
             self.jobs.send(Job::Ask(Box::new(|database| drop(sender.send(question(database))))));
         answer.await?.context("cannot use the history database")
     }
-}
-
-fn events_after(database: &Connection, filter: &EventFilter, cursor: i64) -> Result<Page> {
-    let (first, last) = id_range(database)?;
-    let cursor = cursor.max(first - 1);
-    let end = last.min(cursor + PAGE_SPAN);
-    let mut query = database.prepare_cached(
-        "SELECT id, event FROM events WHERE id > :cursor AND id <= :end
-            AND (:skill IS NULL OR skill = :skill) AND (:run IS NULL OR run = :run)
-            AND (:stage IS NULL OR stage = :stage) AND (:verdict IS NULL OR verdict = :verdict)
-            ORDER BY id",
-    )?;
-    let mut rows = query.query(named_params! {
-        ":cursor": cursor,
-        ":end": end,
-        ":skill": filter.skill.as_ref().map(SkillName::as_str),
-        ":run": filter.run.as_ref().map(RunId::as_str),
-        ":stage": filter.stage.map(|stage| stage.name()),
-        ":verdict": filter.verdict.map(|verdict| verdict.name()),
-    })?;
-    let mut events = Vec::new();
-    while let Some(row) = rows.next()? {
-        events.push(serde_json::from_str(row.get_ref(1)?.as_str()?)?);
-        if events.len() == PAGE_EVENTS {
-            return Ok(Page { events, cursor: row.get(0)?, is_last: false });
-        }
-    }
-    Ok(Page { events, cursor: end.max(cursor), is_last: end == last })
-}
-
-pub(super) fn id_range(database: &Connection) -> rusqlite::Result<(i64, i64)> {
-    let sql =
-        "SELECT ifnull((SELECT min(id) FROM events), 1), ifnull((SELECT max(id) FROM events), 0)";
-    database.prepare_cached(sql)?.query_row([], |row| Ok((row.get(0)?, row.get(1)?)))
 }

@@ -1,8 +1,15 @@
 //! The state directory: two SQLite databases, so that a flood of events never delays a decision.
 
+mod anomalies;
+mod approvals;
+mod audit;
+mod events;
 mod history;
 mod records;
 mod settings;
+mod tallies;
+mod tokens;
+mod tools;
 mod writer;
 
 use std::fs::{self, File};
@@ -12,9 +19,12 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use rusqlite::Connection;
 
-pub use self::history::{History, Run};
+pub use self::approvals::{Answered, Approval};
+pub use self::events::Direction;
+pub use self::history::{History, Restriction, Run};
 pub use self::records::{Change, Record, shortened};
-pub use self::settings::{Settings, StoredSkill};
+pub use self::settings::{Document, Settings, StoredSkill};
+pub use self::tools::Tool;
 use crate::lock;
 
 pub struct Store {
@@ -31,10 +41,11 @@ impl Store {
         let lock = Some(lock::directory(directory, "state directory")?);
         let settings = open(&directory.join("settings.db"), settings::MIGRATIONS, "FULL")?;
         // A power cut may lose its last moments, but cannot corrupt it.
-        let history = open(&directory.join("history.db"), history::MIGRATIONS, "NORMAL")?;
+        let path = std::path::absolute(directory.join("history.db"))?;
+        let history = open(&path, history::MIGRATIONS, "NORMAL")?;
         Ok(Self {
             settings: Settings(settings),
-            history: History::start(history, max_events)?,
+            history: History::start(history, Some(path), max_events)?,
             lock,
         })
     }
@@ -42,9 +53,13 @@ impl Store {
     /// For an embedded agent, whose history nobody asks for.
     pub fn in_memory() -> Result<Self> {
         let open = |migrations| migrate(Connection::open_in_memory()?, migrations);
-        let history = History::start(open(history::MIGRATIONS)?, 1)?;
+        let history = History::start(open(history::MIGRATIONS)?, None, 1)?;
         Ok(Self { settings: Settings(open(settings::MIGRATIONS)?), history, lock: None })
     }
+}
+
+fn json_at<T: serde::de::DeserializeOwned>(row: &rusqlite::Row<'_>, index: usize) -> Result<T> {
+    Ok(serde_json::from_str(row.get_ref(index)?.as_str()?)?)
 }
 
 fn open(path: &Path, migrations: &[&str], synchronous: &str) -> Result<Connection> {

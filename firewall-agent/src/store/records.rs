@@ -53,6 +53,10 @@ impl Settings {
         records.collect::<Result<_>>().context("cannot read the installed skills")
     }
 
+    pub fn change_record(&self, name: &SkillName, change: &Change<'_>) -> Result<()> {
+        self.atomically(|| apply(&self.0, name, change))
+    }
+
     pub fn texts(&self, name: &SkillName) -> Result<Texts> {
         let sql = "SELECT texts FROM records WHERE name = ? AND removed IS NULL";
         let json: String = self.0.query_row(sql, [name.as_str()], |row| row.get(0))?;
@@ -79,7 +83,7 @@ impl Settings {
     }
 }
 
-pub(super) fn apply(database: &Connection, name: &SkillName, change: &Change<'_>) -> Result<()> {
+fn apply(database: &Connection, name: &SkillName, change: &Change<'_>) -> Result<()> {
     match change {
         Change::Put(record, texts) => {
             // One that could not be read back would keep the next agent from starting.

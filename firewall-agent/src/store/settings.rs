@@ -1,5 +1,5 @@
-//! What must not be lost: the skills with their modes, and the meaning of the tags in events that
-//! are still in the kernel's buffer. Each write is on disk before it takes effect.
+//! What must not be lost: all that people have decided, and the meaning of the tags in events that
+//! are still in the kernel's buffers. Each write is on disk before it takes effect.
 
 use std::collections::HashMap;
 
@@ -7,8 +7,11 @@ use anyhow::{Context, Result};
 use firewall_policy::{Mode, Ruling, SkillName};
 use firewall_skill::Observed;
 use rusqlite::{Connection, params};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
-use super::records::{self, Change};
+use super::json_at;
+use crate::conduct::Reputation;
 
 pub const MIGRATIONS: &[&str] = &["
     CREATE TABLE skills (
@@ -17,7 +20,8 @@ pub const MIGRATIONS: &[&str] = &["
         file_mode TEXT NOT NULL,
         commanded_mode TEXT,
         is_removed INTEGER NOT NULL,
-        observed TEXT NOT NULL
+        observed TEXT NOT NULL,
+        reputation TEXT NOT NULL
     ) STRICT;
     CREATE TABLE records (
         id INTEGER PRIMARY KEY,
@@ -29,6 +33,16 @@ pub const MIGRATIONS: &[&str] = &["
     CREATE UNIQUE INDEX names ON records (name) WHERE removed IS NULL;
     CREATE TABLE publishers (name TEXT PRIMARY KEY, key TEXT NOT NULL UNIQUE) STRICT;
     CREATE TABLE rulings (tag INTEGER PRIMARY KEY, ruling TEXT NOT NULL) STRICT;
+    CREATE TABLE documents (name TEXT PRIMARY KEY, document TEXT NOT NULL) STRICT;
+    CREATE TABLE approvals (
+        id INTEGER PRIMARY KEY,
+        name TEXT NOT NULL UNIQUE,
+        state TEXT NOT NULL,
+        is_open INTEGER NOT NULL,
+        approval TEXT NOT NULL
+    ) STRICT;
+    CREATE TABLE tokens (id TEXT PRIMARY KEY, hash BLOB UNIQUE, token TEXT NOT NULL) STRICT;
+    CREATE TABLE audit (id INTEGER PRIMARY KEY, row TEXT NOT NULL, undo TEXT) STRICT;
 "];
 
 pub(super) const UNWRITABLE: &str = "cannot write to the state directory";
@@ -44,6 +58,17 @@ pub struct StoredSkill {
     pub is_removed: bool,
     /// Kept while it is auto-detected.
     pub observed: Observed,
+    pub reputation: Reputation,
+}
+
+/// The name of a value that is stored whole.
+#[derive(Clone, Copy)]
+pub struct Document(&'static str);
+
+impl Document {
+    pub const MANAGED: Self = Self("managed");
+    pub const SECRET: Self = Self("secret");
+    pub const SNOOZES: Self = Self("snoozes");
 }
 
 /// One that nobody registered.
@@ -55,6 +80,7 @@ impl Default for StoredSkill {
             commanded_mode: None,
             is_removed: false,
             observed: Observed::default(),
+            reputation: Reputation::default(),
         }
     }
 }
@@ -65,7 +91,8 @@ impl Settings {
     pub fn skills(&self) -> Result<Vec<(SkillName, StoredSkill)>> {
         let mode = |name: String| Mode::from_name(&name).context("a stored mode is unknown");
         let mut query = self.0.prepare(
-            "SELECT name, is_listed, file_mode, commanded_mode, is_removed, observed FROM skills",
+            "SELECT name, is_listed, file_mode, commanded_mode, is_removed, observed, reputation
+             FROM skills",
         )?;
         let skills = query.query_and_then([], |row| {
             let name = row.get::<_, String>(0)?.try_into().map_err(anyhow::Error::msg)?;
@@ -77,7 +104,8 @@ impl Settings {
                     file_mode: mode(row.get(2)?)?,
                     commanded_mode,
                     is_removed: row.get(4)?,
-                    observed: serde_json::from_str(row.get_ref(5)?.as_str()?)?,
+                    observed: json_at(row, 5)?,
+                    reputation: json_at(row, 6)?,
                 },
             ))
         })?;
@@ -92,48 +120,60 @@ impl Settings {
         rulings.collect::<Result<_>>().context("cannot read the stored rules")
     }
 
-    pub fn save_skill(&self, name: &SkillName, skill: &StoredSkill) -> Result<()> {
-        save_skill(&self.0, name, skill).context(UNWRITABLE)
+    pub fn document<T: DeserializeOwned>(&self, name: Document) -> Result<Option<T>> {
+        let mut query = self.0.prepare("SELECT document FROM documents WHERE name = ?")?;
+        let document = query.query_and_then([name.0], |row| json_at(row, 0))?.next().transpose();
+        document.with_context(|| format!("cannot read the stored {}", name.0))
     }
 
-    /// Replaces the skills and the rulings, and changes a record, in one step.
-    pub fn save<'a>(
-        &mut self,
-        skills: impl Iterator<Item = (&'a SkillName, &'a StoredSkill)>,
-        rulings: &HashMap<u64, Ruling>,
-        change: Option<(&SkillName, Change<'_>)>,
-    ) -> Result<()> {
+    pub fn save_document(&self, name: Document, document: &impl Serialize) -> Result<()> {
+        let values = [name.0, &serde_json::to_string(document)?];
+        let saved = self.0.execute("INSERT OR REPLACE INTO documents VALUES (?, ?)", values);
+        saved.map(drop).context(UNWRITABLE)
+    }
+
+    /// All that `write` writes is stored, or none of it. A call inside another is part of that one.
+    pub fn atomically<T>(&self, write: impl FnOnce() -> Result<T>) -> Result<T> {
+        if !self.0.is_autocommit() {
+            return write();
+        }
+        let transaction = self.0.unchecked_transaction().context(UNWRITABLE)?;
+        let written = write().and_then(|result| Ok(transaction.commit().map(|()| result)?));
+        written.map_err(|error| match error.downcast_ref::<&str>() {
+            Some(&UNWRITABLE) => error,
+            _ => error.context(UNWRITABLE),
+        })
+    }
+
+    pub fn save_skill(&self, name: &SkillName, skill: &StoredSkill) -> Result<()> {
         let save = || {
-            let transaction = self.0.transaction()?;
-            transaction.execute_batch("DELETE FROM skills; DELETE FROM rulings")?;
-            for (name, skill) in skills {
-                save_skill(&transaction, name, skill)?;
-            }
+            let sql = "INSERT OR REPLACE INTO skills VALUES (?, ?, ?, ?, ?, ?, ?)";
+            anyhow::Ok(self.0.prepare_cached(sql)?.execute(params![
+                name.as_str(),
+                skill.is_listed,
+                skill.file_mode.name(),
+                skill.commanded_mode.map(Mode::name),
+                skill.is_removed,
+                serde_json::to_string(&skill.observed)?,
+                serde_json::to_string(&skill.reputation)?,
+            ])?)
+        };
+        save().map(drop).context(UNWRITABLE)
+    }
+
+    /// Replaces the skills and the rulings.
+    pub fn save<'a>(
+        &self,
+        mut skills: impl Iterator<Item = (&'a SkillName, &'a StoredSkill)>,
+        rulings: &HashMap<u64, Ruling>,
+    ) -> Result<()> {
+        self.atomically(|| {
+            self.0.execute_batch("DELETE FROM skills; DELETE FROM rulings")?;
+            let mut insert = self.0.prepare_cached("INSERT INTO rulings VALUES (?, ?)")?;
             for (&tag, ruling) in rulings {
-                let mut insert = transaction.prepare_cached("INSERT INTO rulings VALUES (?, ?)")?;
                 insert.execute(params![tag as i64, serde_json::to_string(ruling)?])?;
             }
-            if let Some((name, change)) = &change {
-                records::apply(&transaction, name, change)?;
-            }
-            anyhow::Ok(transaction.commit()?)
-        };
-        save().context(UNWRITABLE)
+            skills.try_for_each(|(name, skill)| self.save_skill(name, skill))
+        })
     }
-}
-
-fn save_skill(database: &Connection, name: &SkillName, skill: &StoredSkill) -> Result<()> {
-    let mut insert =
-        database.prepare_cached("INSERT OR REPLACE INTO skills VALUES (?, ?, ?, ?, ?, ?)")?;
-    let modes = (skill.file_mode.name(), skill.commanded_mode.map(Mode::name));
-    let observed = serde_json::to_string(&skill.observed)?;
-    insert.execute(params![
-        name.as_str(),
-        skill.is_listed,
-        modes.0,
-        modes.1,
-        skill.is_removed,
-        observed
-    ])?;
-    Ok(())
 }

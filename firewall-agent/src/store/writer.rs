@@ -1,20 +1,26 @@
-//! The thread that owns the history database, and keeps it within its limits.
+//! The thread that writes the history database, and keeps it within its limits.
 
+use std::collections::HashMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use firewall_policy::{RunId, SkillName};
+use firewall_policy::{RunId, SessionId, SkillName};
 use rusqlite::{Connection, params};
 
-use super::history::{Run, id_range};
+use super::history::Run;
+use super::tallies::{self, Sums};
+use super::tools::{self, Uses};
+use super::{anomalies, events};
+use crate::conduct::{Anomaly, Baseline};
 use crate::records::Event;
 
 const MAX_RUNS: i64 = 100_000;
 const SAVES_PER_PRUNING: i64 = 1000;
-const MAX_DATABASE_BYTES: i64 = 512 << 20;
-const JOBS_PER_TRANSACTION: usize = 256;
+const PRUNING_INTERVAL: Duration = Duration::from_mins(1);
+const JOBS_PER_TRANSACTION: usize = 64;
 
 pub enum Job {
     Write(Write),
@@ -24,21 +30,37 @@ pub enum Job {
 pub enum Write {
     Events(Vec<Event>),
     Run(Run),
+    Anomaly(Anomaly),
+    Baseline(SkillName, Option<Baseline>),
 }
 
+/// What is not written yet.
 #[derive(Default)]
-pub struct Tally {
-    pub waiting: AtomicU64,
+pub struct Backlog {
+    pub events: AtomicU64,
     pub lost: AtomicU64,
+    runs: Mutex<HashMap<RunId, Run>>,
+}
+
+impl Backlog {
+    pub fn runs(&self) -> MutexGuard<'_, HashMap<RunId, Run>> {
+        self.runs.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 pub struct Writer {
-    pub database: Connection,
-    pub max_events: u32,
-    pub tally: Arc<Tally>,
+    database: Connection,
+    max_events: u32,
+    backlog: Arc<Backlog>,
+    pruned: Instant,
 }
 
 impl Writer {
+    pub fn new(database: Connection, max_events: u32, backlog: Arc<Backlog>) -> Self {
+        database.set_prepared_statement_cache_capacity(32);
+        Self { database, max_events, backlog, pruned: Instant::now() }
+    }
+
     pub fn work(mut self, queue: &mpsc::Receiver<Job>) {
         while let Ok(first) = queue.recv() {
             let mut writes = Vec::new();
@@ -59,54 +81,60 @@ impl Writer {
         if writes.is_empty() {
             return;
         }
-        let events = writes.iter().flat_map(|write| match write {
-            Write::Events(events) => events.as_slice(),
-            Write::Run(_) => &[],
-        });
-        self.tally.waiting.fetch_sub(events.clone().count() as u64, Relaxed);
-        if let Err(error) = self.write(writes) {
+        let result = self.write(writes);
+        for write in writes {
+            match write {
+                Write::Events(events) => {
+                    self.backlog.events.fetch_sub(events.len() as u64, Relaxed);
+                    let lost = events.iter().filter(|_| result.is_err()).map(|it| it.count).sum();
+                    self.backlog.lost.fetch_add(lost, Relaxed);
+                }
+                Write::Run(run) => {
+                    let mut unsaved = self.backlog.runs();
+                    if unsaved.get(&run.id) == Some(run) {
+                        unsaved.remove(&run.id);
+                    }
+                }
+                _ => {}
+            }
+        }
+        if let Err(error) = result {
             tracing::error!("cannot write to the history database: {error:#}");
-            self.tally.lost.fetch_add(events.map(|event| event.count).sum(), Relaxed);
         }
     }
 
     fn write(&mut self, writes: &[Write]) -> Result<()> {
-        let transaction = self.database.transaction()?;
+        let database = self.database.transaction()?;
+        let (mut sums, mut uses) = (Sums::default(), Uses::default());
         for write in writes {
             match write {
-                Write::Run(run) => save_run(&transaction, run)?,
-                Write::Events(events) => {
-                    let mut insert = transaction
-                        .prepare_cached("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?)")?;
-                    for event in events {
-                        insert.execute(params![
-                            event.skill.as_ref().map(SkillName::as_str),
-                            event.run.as_ref().map(RunId::as_str),
-                            event.stage.name(),
-                            event.verdict.name(),
-                            serde_json::to_string(event)?,
-                        ])?;
+                Write::Run(run) => {
+                    save_run(&database, run)?;
+                    sums.add_run(run);
+                }
+                Write::Events(all) => {
+                    for event in all {
+                        events::insert(&database, event)?;
+                        sums.add_event(event);
+                        uses.add(event);
                     }
+                }
+                Write::Anomaly(anomaly) => anomalies::insert(&database, anomaly)?,
+                Write::Baseline(skill, baseline) => {
+                    anomalies::save_baseline(&database, skill, baseline.as_ref())?
                 }
             }
         }
-        prune_events(&transaction, self.max_events)?;
-        Ok(transaction.commit()?)
+        sums.save(&database)?;
+        uses.save(&database)?;
+        events::prune(&database, self.max_events)?;
+        if self.pruned.elapsed() > PRUNING_INTERVAL {
+            self.pruned = Instant::now();
+            tallies::prune(&database)?;
+            tools::prune(&database)?;
+        }
+        Ok(database.commit()?)
     }
-}
-
-/// Deletes the oldest of what is over a limit. The newest event always stays, so that no id is
-/// given twice.
-fn prune_events(database: &Connection, max_events: u32) -> rusqlite::Result<()> {
-    let number = |sql| database.prepare_cached(sql)?.query_row([], |row| row.get::<_, i64>(0));
-    let pages = number("PRAGMA page_count")? - number("PRAGMA freelist_count")?;
-    let (first, last) = id_range(database)?;
-    let mut kept = i64::from(max_events);
-    if pages * number("PRAGMA page_size")? > MAX_DATABASE_BYTES {
-        kept = kept.min((last - first) / 10 * 9);
-    }
-    database.prepare_cached("DELETE FROM events WHERE id <= ?")?.execute([last - kept.max(1)])?;
-    Ok(())
 }
 
 fn prune_runs(database: &Connection) -> rusqlite::Result<()> {
@@ -116,10 +144,19 @@ fn prune_runs(database: &Connection) -> rusqlite::Result<()> {
 }
 
 pub fn save_run(database: &Connection, run: &Run) -> Result<()> {
+    // The spend of a nested run is in its parent's, and so in their session's.
+    let session = run.session.as_ref().filter(|_| run.parent.is_none()).map(SessionId::as_str);
     // The row gets a new id, so the oldest ids are those that were changed longest ago.
     database
-        .prepare_cached("INSERT OR REPLACE INTO runs VALUES (NULL, ?, ?, ?)")?
-        .execute(params![run.id.as_str(), run.ended.is_none(), serde_json::to_string(run)?])?;
+        .prepare_cached("INSERT OR REPLACE INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?)")?
+        .execute(params![
+            run.id.as_str(),
+            run.ended.is_none(),
+            run.skill.as_str(),
+            session,
+            run.spend.to_f64(),
+            serde_json::to_string(run)?
+        ])?;
     if database.last_insert_rowid() % SAVES_PER_PRUNING == 0 {
         prune_runs(database)?;
     }
@@ -140,9 +177,11 @@ mod tests {
                 skill: "s".parse().unwrap(),
                 session: None,
                 parent: None,
-                started: String::new(),
-                ended: (number > 0).then(String::new),
+                started: Default::default(),
+                ended: (number > 0).then(Default::default),
                 launches: 1,
+                is_named: false,
+                restriction: None,
                 exit_code: None,
                 spend: Default::default(),
             };

@@ -15,7 +15,7 @@ use super::{Hook, Scratch, arguments};
 use crate::bpf::{self, Space, offset, peek};
 use crate::maps::LAST_EXEC;
 use crate::run::{self, Run};
-use crate::{docket, report};
+use crate::{appeal, docket, report};
 
 const SIGKILL: u32 = 9;
 
@@ -63,17 +63,35 @@ fn judge(cgroup: u64, binprm: u64) -> bool {
         scratch.match_rules(run, binprm, Hook::Kill)?;
         Some(run.binding.policy.first(|n| scratch.sets.matched[n]))
     });
+    scratch.event.header.is_launch = (run.launch().first_exec == 0).into();
+    let passes = is_whole
+        && (docket::settle(&mut scratch.docket, &mut scratch.event.header) != 0
+            || is_granted(scratch));
     let header = &mut scratch.event.header;
-    let passes = is_whole && docket::settle(&mut scratch.docket, header) != 0;
     if !is_whole {
         report::fail(header, Fault::UnreadableArguments);
     }
     run.note_exec(Verdict::from_byte(header.verdict));
-    if !passes || scratch.docket.is_logged != 0 {
+    if !passes || scratch.docket.is_logged != 0 || header.action != 0 {
         log_arguments(scratch);
         scratch.send_event(run.reported_as());
     }
     passes
+}
+
+/// The action is the program, its script and every byte of the command line.
+#[inline(always)]
+fn is_granted(scratch: &mut Scratch) -> bool {
+    let (header, printer) = (&mut scratch.event.header, &mut scratch.docket.printer);
+    if header.verdict != Verdict::PendingApproval as u8 || !printer.start() {
+        return false;
+    }
+    let paths = bpf::address_of(scratch.text.as_ptr());
+    printer.add(scratch.event.program_len.into(), Space::Kernel, paths, scratch.text_len);
+    let (start, end) = arguments::bounds();
+    printer.add(0, Space::User, start, end.saturating_sub(start));
+    header.action = printer.finish();
+    appeal::appeal(&mut scratch.docket, header)
 }
 
 #[inline(always)]

@@ -1,7 +1,8 @@
 //! `bprm_check_security`: refuses a program with EPERM, which its caller can handle.
 //!
 //! Arguments are not safe to read yet. So this hook refuses only what is denied whatever they are,
-//! and leaves all else to `kill.rs`, which runs under both back ends.
+//! and leaves all else to `kill.rs`, which runs under both back ends. That includes what is held:
+//! an approval is for exact arguments.
 
 use core::ops::ControlFlow::{Break, Continue};
 
@@ -45,9 +46,11 @@ pub fn exec_lsm(context: LsmContext) -> i32 {
     let is_known =
         docket::gather(scratch, run.tables, cgroup, move |it, run| rule_for(it, run, binprm));
     scratch.docket.is_quote = 1;
-    let is_denied = is_known && docket::settle(&mut scratch.docket, &mut scratch.event.header) == 0;
+    let is_denied = is_known
+        && docket::settle(&mut scratch.docket, &mut scratch.event.header) == 0
+        && scratch.event.header.verdict == Verdict::Deny as u8;
     if is_denied {
-        run.note_exec(Verdict::from_byte(scratch.event.header.verdict));
+        run.note_exec(Verdict::Deny);
         log_arguments(scratch);
         scratch.send_event(run.reported_as());
     }

@@ -5,14 +5,13 @@ use aya_ebpf::btf_maps::PerCpuArray;
 use aya_ebpf::macros::btf_map;
 use bytemuck::Zeroable;
 use firewall_common::destination::Destination;
-use firewall_common::event::{EgressEvent, Fault};
+use firewall_common::event::{EgressEvent, Fault, Hold};
 use firewall_common::lookup::{Place, Walk};
 use firewall_common::name::Name;
 use firewall_common::protocol::answer::Answer;
 use firewall_common::protocol::greeting::Claim;
 use firewall_common::protocol::question::Question;
-use firewall_common::state::SocketGrant;
-
+use firewall_common::state::{Flow, SocketGrant};
 use firewall_common::verdict::Stage;
 
 use super::header::{Packet, Span};
@@ -36,6 +35,8 @@ pub struct Usage {
     pub exposed: Destination,
     /// If it is not 0 and the rules have another tag, the connection is paid for again.
     pub paid_under: u64,
+    /// The fingerprint under which its flow was approved, or 0.
+    pub approved: u64,
     /// Set if it is an event even when it passes.
     pub is_action: u8,
     /// Set if it has been logged that the rules object to this flow.
@@ -46,7 +47,9 @@ pub struct Usage {
     pub is_accepted: u8,
     /// A [`Claim`]. Where that is a name, it is in [`Case::claimed`].
     pub claim: u8,
-    reserved: [u8; 3],
+    /// Set if a person can be asked about it, though it is no new action.
+    pub may_ask: u8,
+    reserved: [u8; 2],
 }
 
 #[repr(C)]
@@ -134,6 +137,17 @@ impl Case {
         let len = size_of::<EgressEvent>() as u64 + 1 + u64::from(self.name.len());
         // SAFETY: the name follows the event with no gap.
         unsafe { report::send(skill, (&raw mut self.event).cast(), len) }
+    }
+
+    /// Keeps in a datagram socket what its later packets need of this verdict.
+    #[inline(always)]
+    pub fn leave_marks(&self, flow: &mut Flow) {
+        if self.docket.rules_object != 0 {
+            flow.warned = 1;
+        }
+        if self.event.header.hold == Hold::Approved as u8 {
+            flow.action = self.event.header.action;
+        }
     }
 
     /// Denies for a cause that is not a rule.

@@ -8,12 +8,13 @@ use aya_log_ebpf::warn;
 use firewall_common::destination::Protocol;
 use firewall_common::event::{EgressEvent, Fault};
 use firewall_common::state::{Flow, FlowState};
+use firewall_common::verdict::Verdict;
 
 use super::address::{self, Family};
 use super::case::Case;
 use super::judge::judge;
 use super::learned::{self, Age, Wanted};
-use super::{pass, storage};
+use super::{hold, pass, storage};
 use crate::maps::{DIALOGUES, FLOWS, NAMINGS};
 use crate::{bpf, run};
 
@@ -35,10 +36,7 @@ fn connect(context: &SockAddrContext, family: Family) -> bool {
             case.event.to = address::destination(context, family);
             let socket = address::socket(context);
             let passes = if case.event.to.protocol == Protocol::Tcp as u8 {
-                // SAFETY: it is the hook's context.
-                open(case, socket, unsafe {
-                    helper::bpf_get_socket_cookie(context.sock_addr.cast())
-                })
+                open(context, case, socket)
             } else {
                 storage::create(&FLOWS, socket)
                     .map(|flow| remember_peer(flow, &case.event))
@@ -54,17 +52,24 @@ fn connect(context: &SockAddrContext, family: Family) -> bool {
 
 /// `None` if the kernel is out of memory.
 #[inline(always)]
-fn open(case: &mut Case, socket: *mut bpf_sock, cookie: u64) -> Option<bool> {
+fn open(context: &SockAddrContext, case: &mut Case, socket: *mut bpf_sock) -> Option<bool> {
+    // SAFETY: it is the hook's context.
+    let cookie = unsafe { helper::bpf_get_socket_cookie(context.sock_addr.cast()) };
     let epoch = run::epoch();
     (case.docket.actions, case.usage.is_action) = (1, 1);
     learned::choose(case, Wanted::Hopeful, Age::Fresh);
     if !judge(case) {
-        return Some(false);
+        if !is_held(case) || case.event.header.action == 0 {
+            return Some(false);
+        }
+        hold::make_patient(context);
+        case.docket.is_free = 0;
     }
     // A name that does not matter now may after a reload.
     let is_named = (case.names_matter != 0 || !case.name.is_empty()) && !case.event.to.is_dns();
     let is_free = case.docket.is_free != 0 && !is_named && !case.event.to.is_dns();
-    if is_free && case.docket.rules_object == 0 && storage::get(&FLOWS, socket).is_none() {
+    let is_plain = case.docket.rules_object == 0 && case.event.header.action == 0;
+    if is_free && is_plain && storage::get(&FLOWS, socket).is_none() {
         pass::issue(cookie, epoch, &case.event.header.actor);
         return Some(true);
     }
@@ -82,8 +87,14 @@ fn open(case: &mut Case, socket: *mut bpf_sock, cookie: u64) -> Option<bool> {
     (flow.is_named, flow.is_greeting) = (is_named.into(), is_named.into());
     flow.free_at_epoch = if is_free { epoch } else { 0 };
     flow.warned = case.docket.rules_object;
-    flow.state = FlowState::Open as u8;
+    (flow.action, flow.syns) = (case.event.header.action, 0);
+    flow.state = if is_held(case) { FlowState::Held } else { FlowState::Open } as u8;
     Some(true)
+}
+
+#[inline(always)]
+fn is_held(case: &Case) -> bool {
+    bpf::load(&case.event.header.verdict) == Verdict::PendingApproval as u8
 }
 
 /// Connecting a datagram socket sends nothing, and `getaddrinfo` does it to every address just to

@@ -50,11 +50,11 @@ pub fn carry(passage: &Passage<'_>, case: &mut Case, flow: &mut Flow) -> bool {
     case.event.header.mid_flow = (role == Role::Connection && !is_action).into();
     (case.usage.is_action, case.usage.is_warned) = (is_action.into(), flow.warned);
     case.usage.is_vetted = (role == Role::Vetted).into();
+    case.usage.may_ask = (is_out && role != Role::Vetted).into();
+    case.usage.approved = if is_action { 0 } else { flow.action };
     learned::choose(case, Wanted::Strictest, if is_action { Age::Fresh } else { Age::Any });
     let passes = judge(case);
-    if case.docket.rules_object != 0 {
-        flow.warned = 1;
-    }
+    case.leave_marks(flow);
 
     if passes && role == Role::Connection {
         flow.state = FlowState::Open as u8;

@@ -1,13 +1,13 @@
 //! The steps that all network hooks share: find the rule, settle the cost, report.
 
-use firewall_common::event::{Deed, Fault};
-
+use firewall_common::event::{Deed, Fault, Hold};
 use firewall_common::protocol::greeting::Claim;
 use firewall_common::state::UNKNOWN_SKILL;
 use firewall_common::tables::{Builtin, Rule};
-use firewall_common::verdict::RuleVerdict;
+use firewall_common::verdict::{RuleVerdict, Verdict};
 
 use super::case::Case;
+use super::hold;
 use super::rules::{self, View, walk_own};
 use crate::bpf::{self, verified_once};
 use crate::maps::Tables;
@@ -39,6 +39,10 @@ fn decide<const IS_QUESTION: bool>(case: &mut Case) -> bool {
         case.view = View::of(run, case.docket.narrowing);
         if IS_QUESTION { rule_for_question(case, run) } else { rule_for_use(case, run) }
     };
+    if IS_QUESTION {
+        (case.usage.may_ask, case.event.header.action, case.event.header.hold) =
+            (1, 0, Hold::None as u8);
+    }
     let cgroup = case.event.header.actor.cgroup;
     if !Tables::live().is_some_and(|tables| docket::gather(case, tables, cgroup, rule_for)) {
         return fail(case);
@@ -46,10 +50,12 @@ fn decide<const IS_QUESTION: bool>(case: &mut Case) -> bool {
     if case.usage.paid_under != 0 && case.usage.paid_under != case.docket.tag {
         (case.docket.actions, case.usage.is_action) = (1, 1);
     }
-    let passes = docket::settle(&mut case.docket, &mut case.event.header) != 0;
+    let passes = docket::settle(&mut case.docket, &mut case.event.header) != 0
+        || case.event.header.verdict == Verdict::PendingApproval as u8 && hold::appeal(case);
     let (usage, docket) = (&case.usage, &case.docket);
     let is_news = if passes {
         docket.rules_object & !usage.is_warned | usage.is_action & docket.is_logged != 0
+            || case.event.header.hold != Hold::None as u8
     } else {
         usage.is_accepted & usage.is_warned == 0
     };
@@ -111,7 +117,7 @@ fn by_names(case: &mut Case, run: &Run) -> Option<()> {
     case.rule = rules::first_rule(case);
     case.names_matter |= rules::names_matter(case);
     match Claim::from_byte(case.usage.claim) {
-        _ if is_restrictive(run, case.rule)? => return Some(()),
+        _ if denies(run, case.rule)? => return Some(()),
         Claim::None => return Some(()),
         Claim::Nameless => case.walk.facts = run.binding.names.unlisted,
         Claim::Hidden => case.walk.facts = run.binding.names.hidden,
@@ -121,10 +127,21 @@ fn by_names(case: &mut Case, run: &Run) -> Option<()> {
     let (learned, claimed): (&Rule, &Rule) =
         (run.tables.record(case.rule)?, run.tables.record(second)?);
     let is_dearer = !claimed.is_plain() && (learned.is_plain() || second < case.rule);
-    if is_restrictive(run, second)? || is_dearer && case.usage.claim == Claim::Name as u8 {
+    // What is held may be approved, which must not carry it past the denial of another name.
+    let is_taken = if is_restrictive(run, case.rule)? {
+        denies(run, second)?
+    } else {
+        is_restrictive(run, second)? || is_dearer && case.usage.claim == Claim::Name as u8
+    };
+    if is_taken {
         (case.rule, case.event.claim) = (second, case.usage.claim);
     }
     Some(())
+}
+
+#[inline(always)]
+fn denies(run: &Run, rule: u32) -> Option<bool> {
+    Some(run.tables.record::<Rule>(rule)?.verdict == RuleVerdict::Deny as u8)
 }
 
 #[inline(always)]

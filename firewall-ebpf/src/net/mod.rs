@@ -8,6 +8,7 @@ mod datagram;
 mod dns;
 mod greeting;
 mod header;
+mod hold;
 mod judge;
 mod learned;
 mod packet;

@@ -5,21 +5,21 @@ use aya_ebpf::helpers::generated as helper;
 use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
 use firewall_common::destination::{Destination, Protocol};
-use firewall_common::event::Fault;
+use firewall_common::event::{Fault, Hold};
 use firewall_common::protocol::DNS_PORT;
 use firewall_common::state::{Flow, FlowState};
 
 use super::case::Case;
 use super::header::{self, Direction, Packet};
 use super::judge::judge;
-use super::{address, datagram, dns, greeting, pass, storage};
+use super::{address, datagram, dns, greeting, hold, pass, storage};
 use crate::bpf::{load, verified_once};
 use crate::maps::{FLOWS, LAUNCHES, NAMINGS};
 use crate::{report, run};
 
 #[cgroup_skb(egress)]
 pub fn egress(context: SkBuffContext) -> i32 {
-    super::result(filter(&context, Direction::Out).unwrap_or(false))
+    if filter(&context, Direction::Out).unwrap_or(false) { 1 } else { hold::drop_result(&context) }
 }
 
 #[cgroup_skb(ingress)]
@@ -173,6 +173,17 @@ fn connection(passage: &Passage<'_>, case: &mut Case, flow: &mut Flow) -> Option
     (case.event.to, case.docket.bytes) = (flow.peer, case.packet.payload_from(next));
     (case.usage.is_warned, case.event.header.mid_flow) = (flow.warned, 1);
 
+    let is_waiting = load(&flow.state) == FlowState::Held as u8;
+    if is_waiting {
+        (is_out && case.packet.opens_connection()).then_some(())?;
+        (case.docket.actions, case.usage.is_action) = (1, 1);
+        (case.event.header.hold, case.event.header.mid_flow) = (Hold::Waiting as u8, 0);
+    } else {
+        // Its greeting may name a host that is held.
+        (case.usage.approved, case.usage.may_ask) =
+            (flow.action, flow.is_greeting & u8::from(is_out));
+    }
+
     // Only a packet that leaves settles a flow. One that arrives does not hold the socket's lock,
     // so the socket may have another connection by the end of this.
     let mut is_settled = is_out && flow.is_greeting == 0;
@@ -188,11 +199,16 @@ fn connection(passage: &Passage<'_>, case: &mut Case, flow: &mut Flow) -> Option
     if case.docket.rules_object != 0 {
         flow.warned = 1;
     }
+    if case.event.header.is_reminder() {
+        return Some(false);
+    } else if passes && case.event.header.hold != Hold::None as u8 {
+        (flow.action, flow.state) = (case.event.header.action, FlowState::Open as u8);
+    }
     if passes && case.event.to.is_dns() {
         if !is_out {
             return Some(dns::hear(context, socket, case).unwrap_or(true));
         }
-        case.usage.is_warned = 0;
+        (case.usage.is_warned, case.usage.is_action, case.docket.actions) = (0, 0, 0);
         passes = dns::ask(context, socket, case);
     } else if passes && is_settled {
         flow.is_greeting = 0;

@@ -67,8 +67,6 @@ fn vet(case: &mut Case, flow: &mut Flow) -> bool {
     if case.names_matter != 0 {
         flow.is_named = 1;
     }
-    if case.docket.rules_object != 0 {
-        flow.warned = 1;
-    }
+    case.leave_marks(flow);
     passes
 }

@@ -29,7 +29,7 @@ fn maker_of(socket: u64) -> u64 {
 fn stopping_mode(mut cgroup: u64) -> Mode {
     for _ in 0..MAX_DEPTH {
         let Some(run) = Run::find(cgroup) else { break };
-        let mode = Mode::from_byte(bpf::load(&run.binding.mode));
+        let mode = Mode::from_byte(run.mode());
         if mode != Mode::Allow {
             return mode;
         }

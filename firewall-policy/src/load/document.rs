@@ -1,38 +1,46 @@
 //! Settings, policies and skills, merged across files.
 
 use std::collections::hash_map::{Entry, HashMap};
-use std::net::IpAddr;
-use std::time::Duration;
 
 use firewall_common::verdict::{Mode, RuleVerdict};
 
 use super::fields::{Result, Value, suggest};
-use super::{Host, rule, skill};
+use super::text::File;
+use super::{Host, Source, rule, settings, skill, yaml};
 use crate::diagnostic::{Diagnostic, Place};
 use crate::limits;
-use crate::model::{Config, Policy, Profile, Skill};
+use crate::model::{Attachment, Config, Policy, Skill};
 use crate::names::SkillName;
+use crate::preset::{PRESETS, Preset};
 use crate::printable::quoted;
 
 /// The version of the file format.
 const VERSION: &str = "1";
-pub const EMPTY: &str = "the file is empty; a policy starts with `version: 1`";
-const DEFAULT_GRACE: Duration = Duration::from_secs(3600);
+const EMPTY: &str = "the file is empty; a policy starts with `version: 1`";
 
 #[derive(Default)]
 pub struct Merged {
     config: Config,
-    warnings: Vec<Diagnostic>,
+    pub warnings: Vec<Diagnostic>,
     /// Where each setting, policy and skill was defined.
-    defined: HashMap<String, Place>,
+    pub defined: HashMap<String, Place>,
     /// The policies that skills name, which a later file may define.
-    references: Vec<(SkillName, String, Place)>,
+    pub references: Vec<(SkillName, String, Place)>,
     counts: rule::Counts,
-    grace: Option<Duration>,
 }
 
 impl Merged {
-    pub fn add(&mut self, root: Value<'_>, host: &dyn Host) -> Result<()> {
+    pub fn new() -> Self {
+        Self { config: settings::defaults(), ..Self::default() }
+    }
+
+    pub fn add_source(&mut self, source: &Source, host: &dyn Host) -> Result<()> {
+        let file = File::decode(source)?;
+        let root = yaml::parse(&file)?.ok_or_else(|| file.place(0).says(EMPTY))?;
+        self.add(Value::root(&file, &root), host)
+    }
+
+    fn add(&mut self, root: Value<'_>, host: &dyn Host) -> Result<()> {
         // Before the keys: another version may have others.
         match root.peek("version") {
             Some(VERSION) | None => {}
@@ -65,16 +73,27 @@ impl Merged {
     }
 
     pub fn finish(mut self) -> Result<(Config, Vec<Diagnostic>)> {
+        self.attach()?;
+        Ok((self.config, self.warnings))
+    }
+
+    /// Gives each skill the policy that it names, of those that are defined by now.
+    pub fn attach(&mut self) -> Result<()> {
         let names: Vec<&str> = self.config.policies.iter().map(|it| it.name.as_str()).collect();
         for (skill, policy, place) in &self.references {
+            // A file's comes first.
+            if self.config.attachments.contains_key(skill) {
+                continue;
+            }
             let index = names.iter().position(|name| name == policy).ok_or_else(|| {
                 let (hint, policy) = (suggest(policy, &names), quoted(policy));
                 place.says(format!("skill \"{skill}\" names the unknown policy {policy}; {hint}"))
             })?;
-            self.config.skills.entry(skill.clone()).and_modify(|skill| skill.policy = Some(index));
+            self.config
+                .attachments
+                .insert(skill.clone(), Attachment { policy: index, place: place.clone() });
         }
-        self.config.name_grace = self.grace.unwrap_or(DEFAULT_GRACE);
-        Ok((self.config, self.warnings))
+        Ok(())
     }
 
     fn define(&mut self, what: String, at: Value<'_>) -> Result<()> {
@@ -91,37 +110,13 @@ impl Merged {
         }
     }
 
-    fn add_settings(&mut self, settings: Value<'_>) -> Result<()> {
-        let fields = settings.fields(
-            "`settings`",
-            &["observe_mode", "resolvers", "name_grace_seconds", "profile", "skills_dir"],
-        )?;
-        if let Some(value) = fields.get("profile") {
-            self.define("the setting `profile`".to_owned(), value)?;
-            self.config.profile = value.choice(&Profile::NAMES, Profile::from_name)?;
-        }
-        if let Some(value) = fields.get("skills_dir") {
-            self.define("the setting `skills_dir`".to_owned(), value)?;
-            let absolute = |text: &str| match text.starts_with('/') {
-                true => Ok(text.to_owned()),
-                false => Err(format!("{} is relative; start it with \"/\"", quoted(text))),
-            };
-            self.config.skills_dir = Some(value.parse(absolute)?);
-        }
-        if let Some(value) = fields.get("name_grace_seconds") {
-            self.define("the setting `name_grace_seconds`".to_owned(), value)?;
-            self.grace = Some(value.parse(seconds)?);
-        }
-        if let Some(value) = fields.get("observe_mode") {
-            self.define("the setting `observe_mode`".to_owned(), value)?;
-            self.config.observe_mode = value.boolean()?;
-        }
-        if let Some(value) = fields.get("resolvers") {
-            self.define("the setting `resolvers`".to_owned(), value)?;
-            let address = |text: &str| {
-                text.parse::<IpAddr>().map_err(|_| format!("{} is not an IP address", quoted(text)))
-            };
-            self.config.resolvers = Some(value.each(|item| item.parse(address))?);
+    fn add_settings(&mut self, all: Value<'_>) -> Result<()> {
+        let fields = all.fields("`settings`", &settings::KEYS)?;
+        for key in settings::KEYS {
+            let Some(value) = fields.get(key) else { continue };
+            self.define(format!("the setting `{key}`"), value)?;
+            settings::set(&mut self.config, key, value)?;
+            self.config.setting_places.insert(key, value.place());
         }
         Ok(())
     }
@@ -135,6 +130,7 @@ impl Merged {
             "default_verdict",
             "shadow_mode",
             "lookups",
+            "presets",
             "rules",
             "notes",
         ];
@@ -156,15 +152,40 @@ impl Merged {
         }
         let verdict =
             |it: Value<'_>| it.choice(&["allow", "audit", "deny"], RuleVerdict::from_name);
+        let default_verdict =
+            fields.read("default_verdict", verdict)?.unwrap_or(RuleVerdict::Audit);
+        if is_default {
+            self.define("the default policy".to_owned(), policy)?;
+        }
         let mut reader = rule::Reader { host, counts: &mut self.counts };
+        let mut rules = fields.read("rules", |rules| reader.rules(rules))?.unwrap_or_default();
+        let mut presets: Vec<&Preset> = Vec::new();
+        for item in fields.get("presets").into_iter().flat_map(Value::items) {
+            let preset = item.choice(&PRESETS.map(|it| it.name), Preset::named)?;
+            if presets.iter().all(|it| it.name != preset.name) {
+                presets.push(preset);
+                if (preset.verdict, default_verdict) == (RuleVerdict::Audit, RuleVerdict::Deny) {
+                    self.warnings.push(item.error(format!(
+                        "the preset {} flags nothing here: what no rule allows is denied",
+                        preset.name
+                    )));
+                }
+                reader.include(preset, item, default_verdict, &mut rules)?;
+            }
+        }
+        let (sequences, rules): (Vec<_>, _) =
+            rules.into_iter().partition(|it| it.sequence.is_some());
+        check_count(policy, sequences.len(), limits::SEQUENCES, "sequences in one policy")?;
         self.config.policies.push(Policy {
             name,
             is_default,
             enabled: fields.read("enabled", Value::boolean)?.unwrap_or(true),
-            default_verdict: fields.read("default_verdict", verdict)?.unwrap_or(RuleVerdict::Audit),
+            default_verdict,
             shadow_mode: fields.read("shadow_mode", Value::boolean)?.unwrap_or(false),
             lookups: fields.read("lookups", |list| reader.lookups(list))?.unwrap_or_default(),
-            rules: fields.read("rules", |rules| reader.rules(rules))?.unwrap_or_default(),
+            presets,
+            rules,
+            sequences,
             place: policy.place(),
             narrows: false,
         });
@@ -184,8 +205,8 @@ impl Merged {
         }
         let mode = fields.read("mode", |mode| mode.choice(Mode::NAMES, Mode::from_name))?;
         let entry = Skill {
-            policy: None,
             mode: mode.unwrap_or(Mode::Allow),
+            is_mode_given: mode.is_some(),
             confinement: skill::confinement(&fields)?,
             listen: skill::listen(&fields)?,
             place: skill.place(),
@@ -196,14 +217,6 @@ impl Merged {
 }
 
 const ROOT_KEYS: [&str; 4] = ["version", "settings", "policies", "skills"];
-
-fn seconds(text: &str) -> std::result::Result<Duration, String> {
-    let seconds =
-        text.parse().ok().filter(|&it| it <= limits::GRACE_SECONDS).map(Duration::from_secs);
-    seconds.ok_or_else(|| {
-        format!("{} is not a whole number from 0 to {}", quoted(text), limits::GRACE_SECONDS)
-    })
-}
 
 pub fn describe(kind: &str, name: Option<&str>) -> String {
     name.map_or_else(|| format!("a {kind}"), |name| format!("{kind} {}", quoted(name)))

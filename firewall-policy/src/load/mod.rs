@@ -3,15 +3,19 @@
 mod document;
 mod fields;
 mod foreign;
+mod managed;
 mod paths;
 mod rule;
+mod settings;
 mod skill;
 mod text;
 mod yaml;
 
 use std::collections::BTreeMap;
 
-pub use self::foreign::read_yaml;
+pub(crate) use self::foreign::read_typed;
+pub use self::foreign::{definition, read_yaml};
+pub use self::managed::{MANAGED, Managed};
 pub use self::text::decode_text;
 pub(crate) use self::yaml::write as write_yaml;
 use crate::compile::Tables;
@@ -23,6 +27,7 @@ use crate::model::Config;
 use crate::names::SkillName;
 use crate::narrowing::{Narrowed, Narrowings};
 
+#[derive(Clone)]
 pub struct Source {
     /// For messages.
     pub name: String,
@@ -112,7 +117,17 @@ pub fn load_narrowed(
     host: &dyn Host,
     narrowings: &Narrowings,
 ) -> Result<Loaded, Diagnostic> {
-    let (config, mut warnings) = read(sources, host)?;
+    load_managed(sources, &Managed::default(), host, narrowings)
+}
+
+/// [`load_narrowed`], with what was defined through the API.
+pub fn load_managed(
+    sources: &[Source],
+    managed: &Managed,
+    host: &dyn Host,
+    narrowings: &Narrowings,
+) -> Result<Loaded, Diagnostic> {
+    let (config, mut warnings) = read(sources, managed, host)?;
     let loaded = Loaded::compile(config, host, narrowings)?;
     warnings.extend(lint::warnings(&loaded.config));
     Ok(Loaded { warnings, ..loaded })
@@ -120,9 +135,10 @@ pub fn load_narrowed(
 
 pub(crate) fn read(
     sources: &[Source],
+    managed: &Managed,
     host: &dyn Host,
 ) -> Result<(Config, Vec<Diagnostic>), Diagnostic> {
-    let mut merged = document::Merged::default();
+    let mut merged = document::Merged::new();
     let mut total_bytes = 0;
     for source in sources {
         total_bytes += source.bytes.len();
@@ -131,9 +147,8 @@ pub(crate) fn read(
                 format!("the policy is larger than the limit of {} MiB", FILE_BYTES >> 20);
             return Err(Place::start_of(&source.name).says(message));
         }
-        let file = text::File::decode(source)?;
-        let root = yaml::parse(&file)?.ok_or_else(|| file.place(0).says(document::EMPTY))?;
-        merged.add(fields::Value::root(&file, &root), host)?;
+        merged.add_source(source, host)?;
     }
+    merged.add_managed(managed, host)?;
     merged.finish()
 }

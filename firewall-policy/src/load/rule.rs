@@ -8,16 +8,19 @@ use firewall_common::verdict::{RuleVerdict, Stage};
 
 use super::document::{check_count, describe};
 use super::fields::{Fields, Result, Value};
-use super::{Host, paths};
+use super::text::File;
+use super::{Host, paths, settings, yaml};
 use crate::address::{AddressSet, Target, parse_ports, parse_target};
 use crate::cents::Cents;
 use crate::host_name::{NamePattern, NameSet};
 use crate::limits;
 use crate::model::Rule;
 use crate::pattern::Pattern;
+use crate::preset::Preset;
 use crate::printable::quoted;
+use crate::sequence::Sequence;
 
-const KEYS: [&str; 11] = [
+const KEYS: [&str; 12] = [
     "id",
     "priority",
     "label",
@@ -26,6 +29,7 @@ const KEYS: [&str; 11] = [
     "skill_name_glob",
     "egress",
     "exec",
+    "sequence",
     "cost",
     "cap_cost_cents",
     "verdict",
@@ -72,14 +76,90 @@ impl Reader<'_> {
     fn rule(&mut self, rule: Value<'_>, number: usize) -> Result<Rule> {
         let what = describe("rule", rule.peek("id"));
         let fields = rule.fields(&what, &KEYS)?;
+        let (verdict, cap) = verdict(&fields, stage(&fields)?)?;
+        let sequence = fields.read("sequence", |it| self.sequence(it, &fields, verdict))?;
+        let rule = self.conditions(rule, &fields, verdict)?;
+        let id = if fields.get("id").is_some() { rule.id } else { format!("#{number}") };
+        Ok(Rule { id, cap, sequence, ..rule }.with_fingerprint())
+    }
+
+    /// Adds the rules of a preset to those of a policy. One that only flags opens nothing.
+    pub fn include(
+        &mut self,
+        preset: &Preset,
+        at: Value<'_>,
+        default: RuleVerdict,
+        rules: &mut Vec<Rule>,
+    ) -> Result<()> {
+        let verdict = match (preset.verdict, default) {
+            (RuleVerdict::Audit, RuleVerdict::Deny) => default,
+            (own, _) => own,
+        };
+        let file = File::decode(&preset.source())?;
+        for root in yaml::parse(&file)?.iter() {
+            for item in Value::root(&file, root).items() {
+                let rule = self.conditions(item, &item.fields("a rule", &KEYS)?, verdict)?;
+                let id = format!("{}/{}", preset.name, rule.id);
+                if rules.iter().any(|it| it.id == id) {
+                    return Err(at.error(format!(
+                        "rule {} is defined twice: the preset has it too",
+                        quoted(&id)
+                    )));
+                }
+                let priority =
+                    if verdict == preset.verdict { preset.priority() } else { MAX_PRIORITY };
+                rules.push(Rule { id, priority, place: at.place(), ..rule }.with_fingerprint());
+            }
+        }
+        rules.sort_by_key(|rule| rule.priority);
+        check_count(at, rules.len(), limits::RULES_PER_POLICY, "rules in one policy")
+    }
+
+    fn sequence(
+        &mut self,
+        value: Value<'_>,
+        rule: &Fields<'_>,
+        verdict: RuleVerdict,
+    ) -> Result<Sequence> {
+        if let Some(other) =
+            ["stage", "egress", "exec", "cost"].into_iter().find_map(|key| rule.get(key))
+        {
+            return Err(other.error("a sequence has its conditions in its `steps`, and no cost"));
+        }
+        if !verdict.is_restrictive() && verdict != RuleVerdict::Audit {
+            return Err(value.error("the verdict of a sequence is audit, deny or pending_approval"));
+        }
+        let fields = value.fields("`sequence`", &["window_seconds", "steps"])?;
+        let list = fields.require("steps")?;
+        check_count(list, list.items().len(), limits::STEPS, "steps in one sequence")?;
+        let steps = list.each(|step| {
+            let fields =
+                step.fields("a step", &["stage", "egress", "exec", "min_count", "notes"])?;
+            fields.read("stage", |it| it.choice(&Stage::NAMES[..2], Stage::from_name))?;
+            let count =
+                fields.read("min_count", |it| settings::whole(it, 1..=limits::STEP_COUNT))?;
+            // As for a denial, what cannot be established matches.
+            Ok((self.conditions(step, &fields, RuleVerdict::Deny)?, count.unwrap_or(1) as usize))
+        })?;
+        Ok(Sequence {
+            window: settings::seconds(fields.require("window_seconds")?, 1..=limits::SECONDS)?,
+            steps,
+        })
+    }
+
+    fn conditions(
+        &mut self,
+        rule: Value<'_>,
+        fields: &Fields<'_>,
+        verdict: RuleVerdict,
+    ) -> Result<Rule> {
+        let what = describe("rule", rule.peek("id"));
         let block = |key: &str, keys: &[&str]| {
             fields.read(key, |block| block.fields(format!("`{key}` of {what}"), keys))
         };
         let egress = block("egress", &["to", "except", "ports", "protocols"])?;
         let exec = block("exec", &["path", "args_regex"])?;
         let cost = block("cost", &["per_action_cents", "per_mb_cents"])?;
-        let stage = stage(&fields)?;
-        let (verdict, cap) = verdict(&fields, stage)?;
         let rate = |key| Ok(inner(&cost, key).map(rate).transpose()?.unwrap_or_default());
         let skill = |value: Value<'_>| {
             let globs = value.each(|glob| glob.parse(skill_glob))?;
@@ -94,18 +174,18 @@ impl Reader<'_> {
         let is_wide =
             if verdict.is_restrictive() { families == [true; 2] } else { families.contains(&true) };
         Ok(Rule {
-            id: fields
-                .read("id", |id| id.parse(identifier))?
-                .unwrap_or_else(|| format!("#{number}")),
+            id: fields.read("id", |id| id.parse(identifier))?.unwrap_or_default(),
             priority: fields.read("priority", |it| it.parse(priority))?.unwrap_or(DEFAULT_PRIORITY),
             label: fields.read("label", Value::text)?.map(str::to_owned),
             verdict,
             per_action: rate("per_action_cents")?,
             per_megabyte: rate("per_mb_cents")?,
-            cap,
+            cap: None,
             place: rule.place(),
+            fingerprint: 0,
+            sequence: None,
             skill: fields.read("skill_name_glob", skill)?,
-            stage,
+            stage: stage(fields)?,
             addresses: to.without(&except),
             unexcepted: if names.is_empty() {
                 AddressSet::default()

@@ -14,7 +14,9 @@ use serde_json::Value;
 
 use self::document::Document;
 pub use self::document::line_of;
+pub use self::mcp::redacted as redact_json;
 pub use self::own::is_own_manifest;
+pub use self::unique_keys::UniqueKeys;
 use crate::finding::{FindingKind, Severity, Spot};
 use crate::folder::{File, Folder, hash_of};
 use crate::limits;

@@ -2,9 +2,9 @@
 
 use std::fs;
 use std::net::TcpStream;
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 
-use skillwall_lab::{Lab, eventually, policy};
+use skillwall_lab::{Daemon, Lab, eventually, policy};
 
 /// Prints each server name that it is asked for. It serves as a git remote too.
 const SERVER: &str = "import http.server as h, socket, ssl
@@ -31,15 +31,6 @@ print(stream.makefile().read())";
 const NODE: &str = "const host = process.argv[1], ca = require('fs').readFileSync('cert.pem');
 require('https').get({ host, ca }, page => page.pipe(process.stdout));
 require('dns').promises.resolve4(host).then(console.log)";
-
-struct Daemon(Child);
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
 
 fn start(lab: &Lab, command: &mut Command, log: &str, address: &str) -> Daemon {
     let log = fs::File::create(lab.path(log)).unwrap();

@@ -194,7 +194,7 @@ impl Generator {
             padding.chain((0..self.random.random_range(0..24)).map(|id| self.rule(id))).collect();
         json!({
             "version": 1,
-            "settings": { "observe_mode": true },
+            "settings": { "observe_mode": true, "reputation": false },
             "skills": [{ "name": "s", "mode": self.pick(&[&["allow"; 8][..], &["quarantine", "block"]].concat()) }],
             "policies": [{
                 "name": "p",
@@ -319,7 +319,17 @@ fn the_kernel_and_the_evaluator_agree() {
                 Subject { skill: &skill, mode, spent: Cents::whole(spent), is_online },
                 &action,
             );
-            let passed = ![EPERM, KILLED].contains(&probe.attempt(step.clone()));
+            let passed = match step {
+                // It would wait, unless it has no route or no room for its approval.
+                Step::Connect(to) if decision.verdict == Verdict::PendingApproval => !matches!(
+                    probe.attempt(Step::Knock(to)),
+                    Err(libc::EINPROGRESS
+                        | libc::ENETUNREACH
+                        | libc::EADDRNOTAVAIL
+                        | libc::ECONNRESET)
+                ),
+                _ => ![EPERM, KILLED].contains(&probe.attempt(step.clone())),
+            };
             assert_eq!(
                 passed,
                 decision.verdict.passes(),

@@ -21,7 +21,9 @@ fn an_event_has_the_documented_fields_and_no_secret() {
     let time = event["time"].take();
     assert!(time.as_str().is_some_and(|time| time.len() == 24 && time.ends_with('Z')), "{time}");
     assert!(event["count"].take().as_u64() >= Some(1));
+    assert!(event["id"].take().is_u64());
     let expected = json!({
+        "id": null, "tool": "127.0.0.1:443",
         "time": null, "count": null, "stage": "egress", "verdict": "deny", "skill": "s", "run": "r",
         "session": "chat 1", "policy": "p", "rule": null, "reason": "no rule matched; the default is deny",
         "pid": probe.pid(), "uid": NOBODY, "exe": lab.path("probe"), "kind": "connect", "open_flow": false,

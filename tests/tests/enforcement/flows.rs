@@ -48,7 +48,11 @@ fn a_change_of_mode_cuts_open_flows() {
         assert_eq!(probe.echo(connection), DONE);
         lab.cli(&["skill", "mode", "s", mode]).succeeded();
         assert_reset(probe.attempt(Step::Receive(connection, 1)));
-        assert_eq!(probe.attempt(Step::Connect(server.address)), EPERM);
+        let outcome = if mode == "block" { EPERM } else { Err(libc::EINPROGRESS) };
+        assert_eq!(
+            (probe.attempt(Step::Knock(server.address)), server.connections()),
+            (outcome, ends)
+        );
         server.wait_for_ends(ends);
     }
 }

@@ -24,7 +24,7 @@ fn the_exit_code_is_the_commands_own_or_says_why_it_did_not_run() {
         (&["sh", "-c", "kill -KILL $$"], 137, ""),
         (&[&lab.install_probe("denied")], 126, "denied: skill \"s\" tried to run"),
         (&[&lab.path("probe"), "--forbidden"], 126, "denied: "),
-        (&[&lab.install_probe("held")], 75, "held for approval: "),
+        (&[&lab.install_probe("held")], 75, "held for approval a-"),
         (&["no-such-program"], 127, "command not found"),
         (&[&lab.path("data")], 126, "Permission denied"),
     ] {

@@ -2,6 +2,7 @@
 //! `cargo xtask vm`, so they use only the probe, busybox, and the clients that `xtask` packs.
 
 mod agent;
+mod approvals;
 mod clients;
 mod confinement;
 mod cost;

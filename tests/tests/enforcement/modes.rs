@@ -15,7 +15,7 @@ fn shadow_mode_logs_exactly_what_enforcement_denies() {
         "egress: { ports: 82 }, cost: { per_action_cents: 1 }, cap_cost_cents: 1, verdict: cap_cost",
         "label: not this one, exec: { args_regex: forbidden }, verdict: deny",
     ]);
-    let lab = Lab::with(&enforcing);
+    let lab = Lab::with(&format!("settings: {{ approval_timeout_seconds: 1 }}\n{enforcing}"));
     let _servers =
         ["127.0.0.1:80", "127.0.0.1:81", "127.0.0.1:82", "127.0.0.1:83"].map(TcpServer::echo);
     let play = |run| {

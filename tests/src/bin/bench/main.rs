@@ -1,5 +1,6 @@
 //! `cargo xtask bench`. The agent runs as usual, with events, counters and cost metering on.
 
+mod history;
 mod names;
 mod skills;
 mod timing;
@@ -155,6 +156,8 @@ fn main() {
         resident_megabytes(&lab)
     );
     println!("Events lost: {}.", lab.metric("events_dropped_total"));
+    drop(pair);
+    history::measure(&lab, short);
 }
 
 fn launches(lab: &Lab) {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use skillwall_lab::dns::{self, ASKED, RESOLVER, Resolver};
 use skillwall_lab::step::Step;
-use skillwall_lab::{Lab, NOBODY, Ran, eventually, policy};
+use skillwall_lab::{Daemon, Lab, NOBODY, Ran, eventually, policy};
 
 use crate::Pair;
 use crate::timing::{Comparison, time};
@@ -69,7 +69,7 @@ pub fn compare(lab: &Lab, pair: &mut Pair, drain: SocketAddr) {
     pair.compare("100 MB over TCP, under a name rule", 1, &Step::Upload(drain, 100));
 
     lab.make_certificate("DNS:api.example.com");
-    let mut server = lab.program("python3").args(["-I", "-c", SERVER]).spawn().unwrap();
+    let _server = Daemon(lab.program("python3").args(["-I", "-c", SERVER]).spawn().unwrap());
     eventually("the server listens", || TcpStream::connect("192.0.2.1:443").is_ok());
     let start = |command: &mut Command| {
         command
@@ -86,5 +86,4 @@ pub fn compare(lab: &Lab, pair: &mut Pair, drain: SocketAddr) {
     for client in [bare, guarded] {
         Ran::from(client.wait_with_output().unwrap()).succeeded();
     }
-    server.kill().and_then(|()| server.wait()).unwrap();
 }

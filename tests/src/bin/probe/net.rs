@@ -5,6 +5,7 @@ use std::io::{self, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::os::fd::{AsRawFd, OwnedFd};
 
+use rustix::io::Errno;
 use rustix::net::sockopt::{self, Timeout};
 use rustix::net::{self, AddressFamily, Protocol, SendFlags, SocketFlags, SocketType, ipproto};
 use skillwall_lab::step::{Step, Transport};
@@ -24,6 +25,16 @@ pub fn connect(to: SocketAddr, kind: SocketType) -> io::Result<OwnedFd> {
     Ok(socket)
 }
 
+fn knock(to: SocketAddr) -> io::Result<u64> {
+    let socket = socket(to, SocketType::STREAM, None)?;
+    rustix::io::ioctl_fionbio(&socket, true)?;
+    match net::connect(&socket, &to) {
+        Err(Errno::INPROGRESS) => sockopt::socket_error(&socket)??,
+        begun => begun?,
+    }
+    Ok(net::getpeername(&socket).map_or(Err(Errno::INPROGRESS), |_| Ok(0))?)
+}
+
 fn send_to(socket: &impl std::os::fd::AsFd, flags: SendFlags, to: SocketAddr) -> io::Result<u64> {
     Ok(net::sendto(socket, b"x", flags, &to).map(|_| 0)?)
 }
@@ -41,6 +52,7 @@ impl Sockets {
         let kept = |handle: u64| &self.0[handle as usize];
         match *step {
             Step::Connect(to) => connect(to, SocketType::STREAM).map(|_| 0),
+            Step::Knock(to) => knock(to),
             Step::Upload(to, megabytes) => upload(to, megabytes),
             Step::FastOpen(to) => {
                 let flags = SendFlags::from_bits_retain(libc::MSG_FASTOPEN as u32);
@@ -48,6 +60,12 @@ impl Sockets {
             }
             Step::SendTo(to) => {
                 send_to(&socket(to, SocketType::DGRAM, None)?, SendFlags::empty(), to)
+            }
+            Step::Spray(ip, ports) => {
+                let socket = socket((ip, 0).into(), SocketType::DGRAM, None)?;
+                (0..ports).try_fold(0, |_, n| {
+                    send_to(&socket, SendFlags::empty(), (ip, u16::MAX - n).into())
+                })
             }
             Step::SendCorked(to, peer) => {
                 let socket = socket(to, SocketType::DGRAM, None)?;

@@ -47,10 +47,10 @@ impl Service {
         );
 
         let content = seen.map(|hash| format!(", with the content {hash}")).unwrap_or_default();
-        let reason = format!("approved by uid {}{content}", caller.uid);
+        let reason = format!("approved by {caller}{content}");
         let note = Note { change: SkillChange::Approved, reason, caller: Some(caller) };
         let Some(old) = skill.record.as_deref() else {
-            self.command_mode(name, Mode::Allow)?;
+            self.command_mode(name, Mode::Allow, caller)?;
             self.announce(name, note);
             return Ok(());
         };
@@ -63,6 +63,7 @@ impl Service {
             ..old.clone()
         };
         let release = |stored: &mut StoredSkill| {
+            stored.reputation.forgive();
             // A block may have come meanwhile.
             if stored.commanded_mode != Some(Mode::Block) {
                 stored.commanded_mode = (stored.file_mode != Mode::Allow).then_some(Mode::Allow);

@@ -1,0 +1,113 @@
+//! The management API. HTTP serves it to the holders of tokens, and the control socket to root, so
+//! a command and its route are the same code.
+
+mod error;
+mod gate;
+mod input;
+pub mod openapi;
+mod route;
+pub mod routes;
+
+use std::sync::{Arc, LazyLock};
+
+use anyhow::Result;
+use axum::Router;
+use axum::body::Body;
+use axum::extract::rejection::PathRejection;
+use axum::extract::{Path, Request};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{MethodFilter, get, on};
+use hyper::service::Service as _;
+use hyper_util::service::TowerToHyperService;
+
+pub use self::error::Failure;
+use self::gate::Gate;
+pub use self::input::{MAX_BODY_BYTES, MAX_PAGE};
+use self::route::{Access, Call, Route};
+use crate::http::Pass;
+use crate::refusal::Kind;
+use crate::service::{Caller, Service};
+
+pub const WORKSPACE: &str = "/api/workspace/firewall";
+
+/// `root` is the caller at the control socket. Without one, each request needs a token.
+pub fn router(service: Arc<Service>, root: Option<Caller>) -> Router {
+    let gate = Arc::new(Gate::new(service, root));
+    let mut router = Router::new().route("/api/openapi.json", get(describe));
+    for route in routes::ALL.iter().filter(|it| it.access != Access::Root || root.is_some()) {
+        let (gate, Ok(method)) = (gate.clone(), MethodFilter::try_from(route.method.clone()))
+        else {
+            continue;
+        };
+        let handler = async move |id: Result<Option<Path<String>>, PathRejection>,
+                                  request: Request| {
+            let id = id.map(|id| id.map(|it| it.0).unwrap_or_default());
+            answer(&gate, route, id.ok(), request)
+                .await
+                .unwrap_or_else(|error| error::response(&error))
+        };
+        router = router.route(&route.path, on(method, handler));
+    }
+    let refuse =
+        |status, code, message| async move || Failure::new(code, message).with_status(status);
+    router
+        .fallback(refuse(
+            StatusCode::NOT_FOUND,
+            "not_found",
+            "there is no such route; /api/openapi.json lists them",
+        ))
+        .method_not_allowed_fallback(refuse(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "method_not_allowed",
+            "the route does not take this method",
+        ))
+}
+
+async fn describe() -> Response {
+    static TEXT: LazyLock<String> = LazyLock::new(|| openapi::document().to_string());
+    ([(header::CONTENT_TYPE, route::JSON)], TEXT.as_str()).into_response()
+}
+
+async fn answer(
+    gate: &Gate,
+    route: &'static Route,
+    id: Option<String>,
+    request: Request,
+) -> Result<Response> {
+    let (head, body) = request.into_parts();
+    let known = gate.check_token(route.access, &head.headers)?;
+    head.extensions.get::<Pass>().filter(|_| known.is_some()).inspect(|it| it.grant());
+    let id = id.ok_or_else(|| Kind::Invalid.says("the path is not UTF-8"))?;
+    let body = input::read_body(body).await?;
+    let caller = match known {
+        Some(caller) => caller,
+        None => gate.check_signature(&id, &head.headers, body.clone()).await?,
+    };
+    let (paging, input) = input::split(route, head.uri.query().unwrap_or_default(), body)?;
+    let turn = gate.take_turn(caller).await?;
+    let work = (route.handle)(Call { service: gate.service.clone(), caller, id, paging }, input);
+    // In a task of its own: a client that hangs up must not stop a change halfway.
+    let (body, _) = tokio::spawn(async move { (work.await, turn) }).await?;
+    let headers = [
+        (header::CONTENT_TYPE, route.media_type),
+        (header::CACHE_CONTROL, "no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    Ok((route.status, headers, body?).into_response())
+}
+
+/// One request of root's, from the control socket. Returns the status and the body.
+pub async fn call(
+    service: Arc<Service>,
+    root: Caller,
+    method: &str,
+    target: &str,
+    body: String,
+) -> Result<(u16, String)> {
+    let request = Request::builder().method(method).uri(target).body(Body::from(body))?;
+    let response = TowerToHyperService::new(router(service, Some(root))).call(request).await?;
+    let status = response.status().as_u16();
+    let body = axum::body::to_bytes(response.into_body(), usize::MAX).await?;
+    Ok((status, String::from_utf8(body.into())?))
+}

@@ -1,0 +1,112 @@
+//! Settings, policies, presets and autonomy levels.
+
+use std::net::IpAddr;
+
+use anyhow::Result;
+use firewall_policy::{Autonomy, Decision, PRESETS, Preset, Protocol, SkillName};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::history::cents;
+use crate::api::route::{Call, Nothing};
+use crate::dry_run;
+use crate::refusal::Kind;
+use crate::views::{AutonomyChange, Page, PolicyDetail, PresetView, SettingsView, Simulation};
+
+/// Keys and values as a policy file has them. Null gives a key its default.
+#[derive(Deserialize, JsonSchema)]
+pub struct Keys(Map<String, Value>);
+
+pub async fn settings(call: Call, _: Nothing) -> Result<SettingsView> {
+    Ok(call.service.settings())
+}
+
+pub async fn change_settings(call: Call, Keys(keys): Keys) -> Result<SettingsView> {
+    call.service.change_settings(keys, call.caller).await
+}
+
+pub async fn list(call: Call, _: Nothing) -> Result<Page<PolicyDetail>> {
+    Ok(call.paging.page_of_all(call.service.policies()))
+}
+
+pub async fn show(call: Call, _: Nothing) -> Result<PolicyDetail> {
+    call.service.policy(call.id).await
+}
+
+pub async fn create(call: Call, Keys(keys): Keys) -> Result<PolicyDetail> {
+    call.service.save_policy(keys, true, call.caller).await
+}
+
+pub async fn update(call: Call, Keys(keys): Keys) -> Result<PolicyDetail> {
+    call.service.save_policy(keys, false, call.caller).await
+}
+
+pub async fn delete(call: Call, _: Nothing) -> Result<PolicyDetail> {
+    call.service.delete_policy(call.id, call.caller).await
+}
+
+pub fn preset_views() -> Vec<PresetView> {
+    let view = |preset: &Preset| PresetView {
+        name: preset.name.to_owned(),
+        description: preset.description.to_owned(),
+        levels: Autonomy::ALL
+            .into_iter()
+            .filter(|it| it.presets().contains(&preset.name))
+            .collect(),
+        rules: preset.rules(),
+    };
+    PRESETS.iter().map(view).collect()
+}
+
+pub async fn presets(call: Call, _: Nothing) -> Result<Page<PresetView>> {
+    Ok(call.paging.page_of_all(preset_views()))
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Level {
+    level: Autonomy,
+}
+
+pub async fn simulate(call: Call, Level { level }: Level) -> Result<Simulation> {
+    call.service.simulate(level).await
+}
+
+pub async fn set_autonomy(call: Call, Level { level }: Level) -> Result<AutonomyChange> {
+    call.service.set_autonomy(level, call.caller).await
+}
+
+pub async fn undo_autonomy(call: Call, _: Nothing) -> Result<AutonomyChange> {
+    call.service.undo_autonomy(call.id()?, call.caller).await
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Trial {
+    pub skill: SkillName,
+    /// `DEST:PORT`. Give this or `exec`.
+    pub connect: Option<String>,
+    /// `tcp` unless it is given.
+    pub protocol: Option<Protocol>,
+    /// What the name resolves to. Nothing is looked up.
+    pub address: Option<IpAddr>,
+    /// A program on the agent's host, and its arguments.
+    pub exec: Option<Vec<String>>,
+    /// What the run has spent already.
+    #[serde(default)]
+    pub spend_cents: f64,
+}
+
+pub async fn test(call: Call, trial: Trial) -> Result<Decision> {
+    let Trial { skill, connect, protocol, address, exec, spend_cents } = trial;
+    let action = move || match (connect, exec) {
+        (Some(text), None) => dry_run::connect(&text, protocol.unwrap_or(Protocol::Tcp), address),
+        (None, Some(words)) => {
+            dry_run::exec(&words.into_iter().map(Into::into).collect::<Vec<_>>())
+        }
+        _ => anyhow::bail!("give either `connect` or `exec`"),
+    };
+    let action = tokio::task::spawn_blocking(action).await?.map_err(|it| Kind::Invalid.says(it))?;
+    call.service.test(dry_run::Query { skill, action, spent: cents(spend_cents)? }).await
+}

@@ -1,0 +1,50 @@
+//! `skillwall token`.
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::api::{Api, segment};
+use crate::output::{self, or_dash};
+use crate::views::{Role, TokenView};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Print a new bearer token; it is never shown again
+    Create {
+        /// What it may do
+        #[arg(long, ignore_case = true)]
+        role: Role,
+        /// Whose it is
+        #[arg(long, value_name = "TEXT")]
+        name: Option<String>,
+    },
+    /// List the tokens, without their secrets
+    List,
+    /// End a token at once
+    Revoke {
+        /// Its id, or the token itself
+        id: String,
+    },
+}
+
+pub fn run(command: Command, api: Api<'_>) -> Result<()> {
+    let tokens = match command {
+        Command::Create { role, name } => {
+            let token = api.send("POST", "tokens", json!({ "role": role, "name": name }))?;
+            return api.show(token, |it: TokenView| output::line(&or_dash(it.token)));
+        }
+        Command::List => api.all("tokens", json!({}))?,
+        Command::Revoke { id } => {
+            vec![api.send("DELETE", &format!("tokens/{}", segment(&id)), json!({}))?]
+        }
+    };
+    api.list(["ID", "ROLE", "CREATED", "REVOKED", "NAME"], tokens, |it: TokenView| {
+        [
+            it.id.to_string(),
+            it.role.to_string(),
+            it.created.to_string(),
+            or_dash(it.revoked),
+            or_dash(it.name),
+        ]
+    })
+}

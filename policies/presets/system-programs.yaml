@@ -1,0 +1,2 @@
+- id: usr
+  exec: { path: ["/usr/**", "/bin/**", "/sbin/**"] }
