@@ -5,11 +5,16 @@ use std::net::IpAddr;
 
 use anyhow::{Context, Result, anyhow, bail};
 use firewall_common::destination::Key;
+use firewall_policy::limits::TOOL_BYTES;
 use firewall_policy::{
-    Action, Cents, Config, Connection, Decision, Mode, Protocol, SkillName, Subject, Target,
-    parse_target,
+    Action, Cents, Config, Connection, Decision, Mode, Protocol, SkillName, Stage, Subject, Target,
+    ToolCall, parse_target, printable,
 };
+use firewall_skill::UniqueKeys;
+use serde_json::Value;
 
+use crate::refusal::{Kind, require};
+use crate::views::CallRequest;
 use crate::{destination, programs};
 
 pub struct Query {
@@ -28,6 +33,59 @@ impl Query {
 pub fn exec(command: &[OsString]) -> Result<Action> {
     let (name, arguments) = command.split_first().context("no command was given")?;
     programs::start_of(name, arguments)
+}
+
+pub struct Described {
+    pub call: ToolCall,
+    /// Why its destination is of no use.
+    pub fault: Option<String>,
+    /// The string in which the arguments came, if they did.
+    pub written: Option<String>,
+}
+
+/// Takes the tool call out of a request.
+pub fn call(request: &mut CallRequest) -> Result<Described> {
+    let (stage, tool) =
+        (request.stage.unwrap_or(Stage::Mcp), request.tool.take().unwrap_or_default());
+    let is_report = stage == Stage::Egress;
+    require!(
+        Invalid,
+        is_report || stage.is_for_tools(),
+        "the `stage` of a call is inbound, response, mcp or egress"
+    );
+    require!(Invalid, is_report || !tool.is_empty(), "a call needs a `tool`");
+    // A space around it would lead a name past its rule.
+    let is_plain = tool.len() <= TOOL_BYTES && printable(&tool) == tool.trim();
+    require!(
+        Invalid,
+        is_plain,
+        "a `tool` is at most {TOOL_BYTES} bytes of printable text, with no space around it"
+    );
+
+    let (arguments, written) = match request.arguments.take() {
+        // As the APIs of models give them.
+        Value::String(text) if text.trim_start().starts_with('{') => {
+            let parsed =
+                serde_json::from_str(&text).and_then(|UniqueKeys| serde_json::from_str(&text));
+            let refuse = |fault| {
+                Kind::Invalid.says(format!("the JSON in `arguments` is not valid: {fault}"))
+            };
+            (parsed.map_err(refuse)?, Some(text))
+        }
+        other => (other, None),
+    };
+    let (destination, fault) = match request.destination.as_deref().map(str::parse) {
+        Some(Ok(destination)) => (Some(destination), None),
+        Some(Err(_)) => (None, Some("its destination is no URL, host or address")),
+        None => (None, is_report.then_some("a report of egress needs a destination")),
+    };
+    let cost = request.cost_cents.map(cents).transpose()?.unwrap_or_default();
+    let call = ToolCall { stage, tool, arguments, destination, cost };
+    Ok(Described { call, fault: fault.map(str::to_owned), written })
+}
+
+pub fn cents(amount: f64) -> Result<Cents> {
+    format!("{amount:?}").parse().map_err(|fault| Kind::Invalid.says(fault))
 }
 
 /// `text` is `DEST:PORT`, and `address` is what a name resolves to.

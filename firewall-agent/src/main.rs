@@ -1,7 +1,7 @@
 //! skillwall: an egress and exec firewall for Linux hosts that run AI agents.
 //!
-//! `cli`, `control`, `api` and `http` are front ends to `service`, which alone uses `kernel` and
-//! `store` in an agent. `launch` is the wrapper around a command.
+//! `cli`, `control`, `api`, `mcp` and `http` are front ends to `service`, which alone uses `kernel`,
+//! `store` and `upstream` in an agent. `launch` is the wrapper around a command.
 
 #![deny(unsafe_code)]
 
@@ -18,6 +18,7 @@ mod kernel;
 #[allow(unsafe_code)]
 mod launch;
 mod lock;
+mod mcp;
 mod moment;
 mod name_service;
 mod output;
@@ -30,6 +31,7 @@ mod route;
 mod service;
 mod skill_view;
 mod store;
+mod upstream;
 mod views;
 mod webhook;
 

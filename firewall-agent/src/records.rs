@@ -49,7 +49,7 @@ pub struct Event {
     pub pid: u32,
     pub uid: u32,
     pub exe: Option<String>,
-    /// The program or the destination.
+    /// The program, the destination or the tool.
     pub tool: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub request_id: Option<RequestId>,
@@ -84,6 +84,12 @@ pub enum Action {
         dest: Dest,
         kind: Deed,
         open_flow: bool,
+    },
+    /// `tool` names it. Secrets are taken out of its arguments.
+    Call {
+        arguments: serde_json::Value,
+        arguments_truncated: bool,
+        destination: Option<String>,
     },
     Skill {
         change: SkillChange,
@@ -197,6 +203,11 @@ impl Event {
         [BLOCKED, QUARANTINED, APPROVED].iter().any(|it| reason.starts_with(it))
     }
 
+    /// Its skill, or what stands for one in a tool call that no skill owns.
+    pub fn actor(&self) -> Option<&SkillName> {
+        self.skill.as_ref().or(matches!(self.action, Action::Call { .. }).then(SkillName::unowned))
+    }
+
     pub fn is_action(&self) -> bool {
         self.stage != Stage::Skill
     }
@@ -213,9 +224,29 @@ impl Event {
         }
     }
 
+    /// For one that was stopped: who tried what.
+    pub fn headline(&self) -> String {
+        let outcome = match &self.approval {
+            _ if self.verdict == Verdict::Deny => "denied".to_owned(),
+            Some(id) => format!("held for approval {id}"),
+            None => "held for approval".to_owned(),
+        };
+        let skill = self.skill.as_ref().map_or("", SkillName::as_str);
+        format!("{outcome}: skill \"{skill}\" tried to {}", self.attempt())
+    }
+
+    /// The same, and why.
+    pub fn told(&self) -> String {
+        let by = match (&self.policy, &self.rule) {
+            (Some(policy), Some(rule)) => format!("rule \"{rule}\" of policy \"{policy}\": "),
+            (Some(policy), None) => format!("policy \"{policy}\": "),
+            (None, _) => String::new(),
+        };
+        format!("{}; {by}{}", self.headline(), self.reason)
+    }
+
     /// What happened, as printable text. That of an action can follow "tried to".
     pub fn attempt(&self) -> String {
-        const SHOWN: usize = 200;
         match &self.action {
             Action::Skill { change } => format!("skill {change}"),
             Action::Anomaly { anomaly } => format!("anomaly {anomaly}"),
@@ -239,12 +270,34 @@ impl Event {
                 let words = self.exe.iter().chain(argv.iter().skip(1)).map(|word| printable(word));
                 let quote = |word: &str| shlex::try_quote(word).unwrap_or_default().into_owned();
                 let line = words.map(|word| quote(&word)).collect::<Vec<_>>().join(" ");
-                let start: String = line.chars().take(SHOWN).collect();
-                let more = if *argv_truncated || start.len() < line.len() { " ..." } else { "" };
-                format!("run {start}{more}")
+                format!("run {}", shortened(&line, *argv_truncated))
+            }
+            Action::Call { destination, .. } if self.stage == Stage::Egress => {
+                format!(
+                    "reach {}",
+                    printable(destination.as_deref().unwrap_or("an unknown destination"))
+                )
+            }
+            Action::Call { arguments, arguments_truncated, .. } => {
+                let tool = printable(self.tool.as_deref().unwrap_or_default());
+                match self.stage {
+                    Stage::Inbound => format!("offer {tool}"),
+                    _ if arguments.is_null() => format!("call {tool}"),
+                    _ => format!(
+                        "call {tool} {}",
+                        shortened(&printable(&arguments.to_string()), *arguments_truncated)
+                    ),
+                }
             }
         }
     }
+}
+
+fn shortened(text: &str, is_cut: bool) -> String {
+    const SHOWN: usize = 200;
+    let start: String = text.chars().take(SHOWN).collect();
+    let more = if is_cut || start.len() < text.len() { " ..." } else { "" };
+    start + more
 }
 
 /// An action that did not pass, for the wrapper of its launch.

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use firewall_policy::Place;
+use serde_json::{Map, Value};
 
 #[derive(Debug)]
 pub struct Refusal {
@@ -21,6 +22,11 @@ pub enum Kind {
     ReadOnly(String),
     TooLarge,
     TooMany,
+    /// The firewall has denied or held a tool call.
+    Stopped {
+        is_held: bool,
+        metadata: Map<String, Value>,
+    },
 }
 
 impl Kind {

@@ -6,6 +6,7 @@ use firewall_common::destination::Destination;
 use firewall_common::event::Deed;
 use firewall_policy::{
     Action, Cents, Config, Connection, Decision, MANIFEST_POLICY, Mode, Program, RunId, Subject,
+    ToolCall,
 };
 
 use crate::records::{self, Event, FOR_ENCLOSING_SKILL};
@@ -39,14 +40,29 @@ pub fn action_of(event: &Event) -> Option<Action> {
                 Action::Connect(connection)
             })
         }
+        records::Action::Call { arguments, destination, .. } => {
+            // The destination stands for the tool in a report that names none.
+            let tool = event.tool.as_deref().filter(|_| event.tool != *destination);
+            let destination = destination.as_ref().map(|it| it.parse()).transpose().ok()?;
+            let call = ToolCall::bare(event.stage, tool.unwrap_or_default());
+            Some(Action::Call(ToolCall { arguments: arguments.clone(), destination, ..call }))
+        }
         _ => None,
     }
 }
 
 /// Whether the event has all that a rule could have looked at.
 pub fn is_whole(event: &Event) -> bool {
-    let records::Action::Exec { argv, argv_truncated, .. } = &event.action else { return true };
-    !argv_truncated && !argv.iter().any(|it| it.contains("[redacted:") || it.contains('\u{fffd}'))
+    let is_as_given = |text: &String| !text.contains("[redacted:") && !text.contains('\u{fffd}');
+    match &event.action {
+        records::Action::Exec { argv, argv_truncated, .. } => {
+            !argv_truncated && argv.iter().all(is_as_given)
+        }
+        records::Action::Call { arguments, arguments_truncated, .. } => {
+            !arguments_truncated && is_as_given(&arguments.to_string())
+        }
+        _ => true,
+    }
 }
 
 /// Judges events in their order, and keeps what each run would have paid for its actions.
@@ -62,10 +78,10 @@ impl<'a> Replay<'a> {
 
     /// Each decision, with how many of the event's repeats get it: a cap can fall among them.
     pub fn judge(&mut self, event: &Event, mode: Mode) -> Vec<(Decision, u64)> {
-        let (Some(skill), Some(action)) = (&event.skill, action_of(event)) else {
+        let (Some(skill), Some(action)) = (event.actor(), action_of(event)) else {
             return Vec::new();
         };
-        let rules = self.config.policy_of(skill).map_or(&[][..], |it| &it.rules);
+        let policy = self.config.policy_of(skill);
         let spent = self.spend.entry(event.run.clone()).or_default();
         let (mut decisions, mut left) = (Vec::<(Decision, u64)>::new(), event.count);
         while left > 0 {
@@ -73,9 +89,9 @@ impl<'a> Replay<'a> {
                 .config
                 .evaluate(Subject { skill, mode, spent: *spent, is_online: true }, &action);
             let is_paid_for = decision.verdict.passes()
-                && matches!(action, Action::Connect(_) | Action::Exec { .. });
+                && matches!(action, Action::Connect(_) | Action::Exec { .. } | Action::Call(_));
             let rule =
-                rules.iter().find(|it| is_paid_for && Some(&it.id) == decision.rule.as_ref());
+                decision.rule.as_ref().filter(|_| is_paid_for).and_then(|id| policy?.rule(id));
             let cost = rule.map(|it| it.per_action).unwrap_or_default();
             // While nothing is spent, nothing changes.
             let count = if cost == Cents::default() { left } else { 1 };

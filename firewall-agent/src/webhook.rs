@@ -8,14 +8,9 @@ use aws_lc_rs::hmac::{self, Key};
 use axum::body::Bytes;
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use firewall_policy::{ApprovalId, MIN_SECRET_BYTES, Secret, Webhook, decode_text};
-use hyper::{Request, header};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::TokioExecutor;
-use tokio_rustls::rustls::crypto::aws_lc_rs::default_provider;
-use tokio_rustls::rustls::{ClientConfig, RootCertStore};
+use reqwest::header;
 
+use crate::http;
 use crate::moment::Moment;
 
 pub const TIMESTAMP: &str = "x-skillwall-timestamp";
@@ -89,35 +84,21 @@ fn read_secret(path: &str) -> Result<String> {
 /// Follows no redirect, and reads no body.
 pub async fn post(hook: Webhook, id: ApprovalId, body: String) -> Result<()> {
     let timestamp = (Moment::now().millis() / 1000).to_string();
-    let mut request = Request::post(&hook.url)
+    let mut request = http::client_for(&hook.url)
+        .await?
+        .post(&hook.url)
         .header(header::CONTENT_TYPE, "application/json")
-        .header(header::USER_AGENT, concat!("skillwall/", env!("CARGO_PKG_VERSION")))
         .header(TIMESTAMP, &timestamp);
-    let prepare = move || anyhow::Ok((key(&hook)?, connector(&hook.url)?));
-    let (key, connector) = tokio::task::spawn_blocking(prepare).await??;
-    if let Some(key) = key {
+    if let Some(key) = tokio::task::spawn_blocking(move || key(&hook)).await?? {
         // With a subject that is no id, it cannot be sent back as a callback.
         let tag = hmac::sign(&key, &message(&format!("notice {id}"), &timestamp, body.as_bytes()));
         request = request.header(SIGNATURE, format!("{SCHEME}{}", HEXLOWER.encode(tag.as_ref())));
     }
-    let client = Client::builder(TokioExecutor::new()).pool_max_idle_per_host(0).build(connector);
-    let response = tokio::time::timeout(PATIENCE, client.request(request.body(body)?)).await;
-    let status = response.context("it did not answer in time")??.status();
+    let response = tokio::time::timeout(PATIENCE, request.body(body).send()).await;
+    let status = response
+        .context("it did not answer in time")?
+        .map_err(reqwest::Error::without_url)?
+        .status();
     ensure!(status.is_success(), "it answered {status}");
     Ok(())
-}
-
-fn connector(url: &str) -> Result<HttpsConnector<HttpConnector>> {
-    let builder = match url.get(..6).is_some_and(|it| it.eq_ignore_ascii_case("https:")) {
-        true => HttpsConnectorBuilder::new()
-            .with_provider_and_native_roots(default_provider())
-            .context("cannot load the host's root certificates")?,
-        false => {
-            let no_roots = ClientConfig::builder_with_provider(default_provider().into())
-                .with_safe_default_protocol_versions()?
-                .with_root_certificates(RootCertStore::empty());
-            HttpsConnectorBuilder::new().with_tls_config(no_roots.with_no_client_auth())
-        }
-    };
-    Ok(builder.https_or_http().enable_http1().build())
 }

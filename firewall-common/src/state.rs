@@ -60,15 +60,15 @@ assert_size!(Globals, 64);
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct SkillCounters {
-    /// By the kernel's two stages, then by verdict.
-    pub decisions: [[u64; 4]; 2],
+    /// By stage, then by verdict. The agent adds those of tool calls.
+    pub decisions: [[u64; 5]; 5],
     /// Millionths of a cent and billionths, summed apart: one counter of billionths would wrap
     /// within a skill's life.
     pub spend: [u64; 2],
     /// Padded with zeros; empty in a free slot.
     pub name: [u8; NAME_BYTES],
 }
-assert_size!(SkillCounters, 144);
+assert_size!(SkillCounters, 280);
 
 impl SkillCounters {
     /// What to add to [`Self::spend`] for an amount in billionths of a cent.

@@ -9,6 +9,8 @@ byte_enum! {
         Audit = 1 "audit",
         Deny = 2 "deny",
         PendingApproval = 3 "pending_approval",
+        /// A tool call passed with its arguments redacted.
+        Sanitize = 4 "sanitize",
     }
 }
 
@@ -47,6 +49,13 @@ byte_enum! {
     }
 }
 
+impl Stage {
+    /// Whether nothing but a tool call has it.
+    pub const fn is_for_tools(self) -> bool {
+        matches!(self, Self::Inbound | Self::Response | Self::Mcp)
+    }
+}
+
 impl Verdict {
     /// Of two verdicts on one action, the more severe stands.
     #[inline(always)]
@@ -54,14 +63,15 @@ impl Verdict {
         match self {
             Self::Allow => 0,
             Self::Audit => 1,
-            Self::PendingApproval => 2,
-            Self::Deny => 3,
+            Self::Sanitize => 2,
+            Self::PendingApproval => 3,
+            Self::Deny => 4,
         }
     }
 
     #[inline(always)]
     pub const fn passes(self) -> bool {
-        matches!(self, Self::Allow | Self::Audit)
+        matches!(self, Self::Allow | Self::Audit | Self::Sanitize)
     }
 }
 

@@ -9,6 +9,7 @@ use firewall_common::tables::Builtin;
 use firewall_common::verdict::{Mode, RuleVerdict, Stage};
 
 use crate::address::SERVICES;
+use crate::call::ToolCall;
 use crate::cents::Cents;
 use crate::host_name::{NameService, NameSet, Reach};
 use crate::model::{Config, Policy, Rule};
@@ -36,12 +37,20 @@ pub enum Action {
     /// A question to a resolver.
     Lookup(String),
     /// `program` is what runs: for a `#!` script, its interpreter.
-    Exec { program: Program, script: Option<Program> },
+    Exec {
+        program: Program,
+        script: Option<Program>,
+    },
+    Call(ToolCall),
 }
 
 impl Action {
     pub(crate) fn stage(&self) -> Stage {
-        if matches!(self, Self::Exec { .. }) { Stage::Exec } else { Stage::Egress }
+        match self {
+            Self::Exec { .. } => Stage::Exec,
+            Self::Call(call) => call.stage,
+            _ => Stage::Egress,
+        }
     }
 }
 
@@ -101,11 +110,12 @@ impl Config {
             Some(policy) => self.evaluate_under(policy, subject, action),
             None => Ruling::unpoliced().decide(false, subject.mode),
         };
-        let declared = self.narrowed.get(subject.skill).map(|it| {
+        let is_the_kernels = !matches!(action, Action::Call(_));
+        let declared = self.narrowed.get(subject.skill).filter(|_| is_the_kernels).map(|it| {
             let policy = &it.policies[usize::from(subject.is_online)];
             self.evaluate_under(policy, Subject { mode: Mode::Allow, ..subject }, action)
         });
-        declared.filter(|it| it.verdict.severity() > own.verdict.severity()).unwrap_or(own)
+        declared.into_iter().fold(own, Decision::or_worse)
     }
 
     fn evaluate_under(&self, policy: &Policy, subject: Subject<'_>, action: &Action) -> Decision {
@@ -114,6 +124,10 @@ impl Config {
             |rule: &&Rule| rule.covers_skill(subject.skill) && rule.applies_to(action.stage());
         let rules: Vec<&Rule> = policy.rules.iter().filter(applies).collect();
         let rule = match action {
+            Action::Call(call) => {
+                let judged = self.judge_call(Some(policy), subject.skill, subject.spent, call);
+                return judged.decision.under(subject.mode);
+            }
             Action::Connect(to) | Action::Continue(to) if to.port == DNS_PORT => {
                 let is_resolver = |&it: &IpAddr| Some(Key::from(it).or_loopback()) == to.address;
                 return builtin(if self.resolvers().iter().any(is_resolver) {
@@ -144,7 +158,7 @@ impl Config {
 
     /// The learned name gives the rule. The greeting is a second opinion, which can stop the
     /// flow or put it under a cost, but never admit it.
-    fn rule_for_connection<'a>(
+    pub(crate) fn rule_for_connection<'a>(
         &self,
         policy: &Policy,
         rules: &[&'a Rule],

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 
 use firewall_common::destination::{Key, Protocol};
 use firewall_common::protocol::DNS_PORT;
+use firewall_common::verdict::Stage;
 use serde::Serialize;
 
 use crate::evaluate::Action;
@@ -20,6 +21,7 @@ pub struct Lesson {
     /// The ports of each name or address, by protocol.
     destinations: BTreeMap<(String, &'static str), BTreeSet<u16>>,
     lookups: BTreeSet<String>,
+    tools: BTreeSet<String>,
 }
 
 /// A policy file.
@@ -56,6 +58,7 @@ struct Rule {
 #[derive(Serialize)]
 #[serde(rename_all = "snake_case")]
 enum Condition {
+    ToolNameGlob(BTreeSet<String>),
     Exec {
         path: BTreeSet<String>,
     },
@@ -77,6 +80,14 @@ impl Lesson {
                 self.programs
                     .extend(path.filter(|it| it.starts_with('/')).map(|it| glob::escape(&it)));
             }
+            Action::Call(call) => match &call.destination {
+                Some(to) if call.stage == Stage::Egress => {
+                    self.add(&Action::Connect(to.connection(&Default::default())))
+                }
+                // A name with a wildcard in it would pass others.
+                _ if call.tool.contains(['*', '?', '[', '{']) => {}
+                _ => drop(self.tools.insert(call.tool.clone())),
+            },
             Action::Lookup(name) => self.lookups.extend(parse_host_name(name)),
             // No rule has a say in it.
             Action::Connect(to) | Action::Continue(to) if to.port == DNS_PORT => {}
@@ -93,7 +104,10 @@ impl Lesson {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.programs.is_empty() && self.destinations.is_empty() && self.lookups.is_empty()
+        self.programs.is_empty()
+            && self.destinations.is_empty()
+            && self.lookups.is_empty()
+            && self.tools.is_empty()
     }
 
     /// Destinations with the same protocol and ports share a rule.
@@ -111,7 +125,9 @@ impl Lesson {
                 Condition::Egress { to, ports, protocols: [protocol] },
             )
         });
-        let rules = exec.into_iter().chain(egress).map(|(id, condition)| Rule {
+        let tools = Some(self.tools).filter(|it| !it.is_empty());
+        let tools = tools.map(|it| ("tools".to_owned(), Condition::ToolNameGlob(it)));
+        let rules = exec.into_iter().chain(egress).chain(tools).map(|(id, condition)| Rule {
             id,
             condition,
             verdict: "allow",

@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod address;
+mod call;
 mod cents;
 mod compile;
 mod confinement;
@@ -30,8 +31,10 @@ mod remedy;
 mod ruling;
 mod sequence;
 mod webhook;
+pub mod wildcard;
 
 pub use address::{AddressSet, Target, parse_ports, parse_target};
+pub use call::{Endpoint, Judgement, ToolCall, dotted};
 pub use cents::Cents;
 pub use compile::{Directory, Tables};
 pub use confinement::{Confinement, is_credential, parse_variable};
@@ -51,7 +54,7 @@ pub use names::{ApprovalId, PublisherName, RequestId, RunId, SessionId, SkillNam
 pub use narrowing::{MANIFEST_POLICY, Narrowing, Narrowings, interpreter_of, is_interpreter};
 pub use preset::{Autonomy, PRESETS, Preset};
 pub use printable::{printable, quoted};
-pub use redact::{redact_arguments, redact_text, redact_tokens};
+pub use redact::{Sanitizer, redact_arguments, redact_text, redact_tokens, redact_value};
 pub use remedy::{Attempt, remedy};
 pub use ruling::{BLOCKED, Decision, QUARANTINED, Ruling};
 pub use sequence::{Progress, Steps};

@@ -20,6 +20,13 @@ pub const SECONDS: u64 = 366 * 24 * 3600;
 pub const SEQUENCES: usize = 64;
 pub const STEPS: usize = 8;
 pub const STEP_COUNT: u64 = 10_000;
+/// Clauses, or custom patterns, in one rule.
+pub const CLAUSES: usize = 64;
+/// Regexes for tool calls in all policies together, and the compiled size of each.
+pub const CALL_REGEXES: usize = 4096;
+pub const CALL_REGEX_BYTES: usize = 128 << 10;
+/// Of a tool's name.
+pub const TOOL_BYTES: usize = 256;
 /// Of one glob, regex, label or id.
 pub const TEXT_BYTES: usize = 8192;
 /// What the braces of one path can stand for.

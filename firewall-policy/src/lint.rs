@@ -15,8 +15,9 @@ use crate::printable::quoted;
 pub fn warnings(config: &Config) -> Vec<Diagnostic> {
     let mut warnings = Vec::new();
     for policy in &config.policies {
-        for (index, rule) in policy.rules.iter().enumerate() {
-            if let Some(cause) = why_dead(rule, &policy.rules[..index]) {
+        let rules: Vec<_> = policy.rules_in_order().collect();
+        for (index, rule) in rules.iter().enumerate() {
+            if let Some(cause) = why_dead(rule, &rules[..index]) {
                 let id = quoted(&rule.id);
                 warnings.push(rule.place.says(format!("rule {id} can never match: {cause}")));
             }
@@ -63,7 +64,9 @@ pub fn warnings(config: &Config) -> Vec<Diagnostic> {
 
 fn allows_no_exec(policy: &Policy) -> bool {
     let admits = |rule: &Rule| rule.applies_to(Stage::Exec) && !rule.verdict.is_restrictive();
-    policy.default_verdict == RuleVerdict::Deny && !policy.rules.iter().any(admits)
+    // One with nothing but rules for calls is not meant to start anything.
+    let is_for_calls = policy.rules.is_empty() && !policy.call_rules.is_empty();
+    policy.default_verdict == RuleVerdict::Deny && !is_for_calls && !policy.rules.iter().any(admits)
 }
 
 fn is_for_dns(rule: &Rule) -> bool {
@@ -72,12 +75,10 @@ fn is_for_dns(rule: &Rule) -> bool {
         && AddressSet::of_keys(dns.map(|key| key..=key)).covers(&rule.services)
 }
 
-fn why_dead(rule: &Rule, earlier: &[Rule]) -> Option<String> {
+fn why_dead(rule: &Rule, earlier: &[&Rule]) -> Option<String> {
     let unspecified = AddressSet::of_keys([Key::ipv4(0), Key::from(0_u128)].map(|key| key..=key));
 
-    if let Some(stage @ (Stage::Inbound | Stage::Response | Stage::Mcp)) = rule.stage {
-        Some(format!("this release judges no action at the stage {stage}"))
-    } else if !rule.is_wide && is_for_dns(rule) {
+    if !rule.is_wide && is_for_dns(rule) {
         Some("`settings.resolvers` says where port 53 is open, and no rule does".to_owned())
     } else if rule.addresses.ranges().is_empty() && rule.except_names.covers(&rule.names) {
         Some("`except` removes every destination of `to`".to_owned())
@@ -99,12 +100,22 @@ fn why_dead(rule: &Rule, earlier: &[Rule]) -> Option<String> {
 /// Whether `earlier` is sure to match all that `later` does.
 fn hides(earlier: &Rule, later: &Rule) -> bool {
     (earlier.stage.is_none() || earlier.stage == later.stage)
+        && covers_calls(earlier, later)
         && covers(&earlier.arguments, &later.arguments, |a, b| a.sources == b.sources)
         && covers(&earlier.skill, &later.skill, covers_names)
         && earlier.services.covers(&later.services)
         && earlier.addresses.covers(&later.addresses)
         && covers_hosts(earlier, later)
         && covers(&earlier.path, &later.path, covers_paths)
+}
+
+fn covers_calls(earlier: &Rule, later: &Rule) -> bool {
+    let has_its_tools =
+        || !later.tools.is_empty() && later.tools.iter().all(|it| earlier.covers_tool(it));
+    !earlier.is_for_calls()
+        || later.is_for_calls()
+            && earlier.clauses.is_empty()
+            && (earlier.tools.is_empty() || has_its_tools())
 }
 
 fn covers_hosts(earlier: &Rule, later: &Rule) -> bool {

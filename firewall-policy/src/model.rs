@@ -11,6 +11,7 @@ use firewall_common::verdict::{Mode, RuleVerdict, Stage};
 use siphasher::sip::SipHasher13;
 
 use crate::address::AddressSet;
+use crate::call::{CallIndex, Clause};
 use crate::cents::Cents;
 use crate::confinement::Confinement;
 use crate::diagnostic::Place;
@@ -19,6 +20,7 @@ use crate::names::SkillName;
 use crate::narrowing::Narrowed;
 use crate::pattern::Pattern;
 use crate::preset::Preset;
+use crate::redact::Sanitizer;
 use crate::sequence::Sequence;
 use crate::webhook::Webhook;
 
@@ -101,8 +103,11 @@ pub struct Policy {
     pub(crate) narrows: bool,
     pub(crate) lookups: NameSet,
     pub presets: Vec<&'static Preset>,
-    /// In the order in which they run, with those of its presets.
+    /// Those that the kernel has, in the order in which they run, with those of its presets.
     pub rules: Vec<Rule>,
+    /// Those that only a tool call can match.
+    pub(crate) call_rules: Vec<Rule>,
+    pub(crate) index: CallIndex,
     /// The rules with a `sequence`, which the kernel never sees.
     pub sequences: Vec<Rule>,
     pub place: Place,
@@ -137,6 +142,11 @@ pub struct Rule {
     pub(crate) services: AddressSet,
     pub(crate) path: Option<Pattern>,
     pub(crate) arguments: Option<Pattern>,
+    /// Globs on a tool's name. Empty for any.
+    pub(crate) tools: Vec<String>,
+    pub(crate) clauses: Vec<Clause>,
+    /// Set exactly if the verdict is `sanitize`.
+    pub(crate) sanitizer: Option<Sanitizer>,
 }
 
 impl Config {
@@ -173,13 +183,18 @@ impl Config {
 
     /// The mode that the file gives a skill. One that nobody registered is in quarantine.
     pub fn mode_of(&self, skill: &SkillName) -> Mode {
-        self.skills.get(skill).map_or(Mode::Quarantine, |skill| skill.mode)
+        let unlisted = if skill.is_unowned() { Mode::Allow } else { Mode::Quarantine };
+        self.skills.get(skill).map_or(unlisted, |skill| skill.mode)
     }
 }
 
 impl Policy {
     pub fn rule(&self, id: &str) -> Option<&Rule> {
-        self.rules.iter().chain(&self.sequences).find(|it| it.id == id)
+        self.all_rules().find(|it| it.id == id)
+    }
+
+    pub fn all_rules(&self) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().chain(&self.call_rules).chain(&self.sequences)
     }
 }
 
@@ -189,6 +204,7 @@ impl Hash for Rule {
         (self.per_action, self.per_megabyte, self.cap, &self.sequence).hash(state);
         (&self.addresses, &self.names, &self.except_names, &self.unexcepted).hash(state);
         (&self.services, &self.path, &self.arguments).hash(state);
+        (&self.tools, &self.clauses, &self.sanitizer).hash(state);
     }
 }
 
@@ -212,10 +228,12 @@ impl Rule {
     }
 
     pub(crate) fn applies_to(&self, stage: Stage) -> bool {
-        self.stage.is_none_or(|own| own == stage)
+        self.stage.is_none_or(|own| own == stage) && !self.is_for_calls()
     }
 
     pub(crate) fn covers_skill(&self, skill: &SkillName) -> bool {
-        self.skill.as_ref().is_none_or(|glob| glob.matches(skill.as_str().as_bytes()))
+        self.skill
+            .as_ref()
+            .is_none_or(|glob| !skill.is_unowned() && glob.matches_name(skill.as_str()))
     }
 }

@@ -3,6 +3,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::LazyLock;
 
 use firewall_common::state::{NAME_BYTES, SESSION_BYTES};
 use serde::{Deserialize, Serialize};
@@ -94,6 +95,30 @@ name!(
     "request id",
     check_session
 );
+
+impl ApprovalId {
+    pub fn numbered(number: u64) -> Self {
+        Self(format!("a-{number:016x}"))
+    }
+}
+
+impl RunId {
+    pub fn numbered(number: u64) -> Self {
+        Self(format!("r-{:012x}", number >> 16))
+    }
+}
+
+impl SkillName {
+    /// Stands for the owner of a tool call that has none. No skill can be registered under it.
+    pub fn unowned() -> &'static Self {
+        static NAME: LazyLock<SkillName> = LazyLock::new(|| SkillName("_unowned".to_owned()));
+        &NAME
+    }
+
+    pub fn is_unowned(&self) -> bool {
+        self == Self::unowned()
+    }
+}
 
 #[cfg(test)]
 mod tests {

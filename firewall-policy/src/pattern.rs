@@ -3,15 +3,16 @@
 use std::hash::{Hash, Hasher};
 use std::sync::{Arc, OnceLock};
 
+use regex::bytes::{Regex, RegexBuilder};
 use regex_automata::dfa::dense;
 use regex_automata::nfa::thompson::pikevm::PikeVM;
 use regex_automata::nfa::thompson::{self, NFA};
 use regex_automata::util::primitives::StateID;
 use regex_syntax::hir::Hir;
 
-use crate::glob;
-use crate::limits::AUTOMATON_BYTES;
+use crate::limits::{AUTOMATON_BYTES, CALL_REGEX_BYTES};
 use crate::printable::quoted;
+use crate::{glob, wildcard};
 
 pub type Dfa = dense::DFA<Vec<u32>>;
 
@@ -31,14 +32,7 @@ impl Pattern {
     /// Searches anywhere in the text. Command lines are bytes, so classes are ASCII unless the
     /// regex says `(?u)`, and `.` matches every byte: a newline must not hide what follows it.
     pub fn regex(source: &str) -> Result<Self, String> {
-        if source.contains('\u{8}') {
-            return Err(
-                r"in double quotes, \b is a backspace; put the regex in single quotes".to_owned()
-            );
-        }
-        let hir =
-            parse(source).map_err(|fault| format!("bad regex {}: {fault}", quoted(source)))?;
-        Self::new(vec![source.to_owned()], hir)
+        Self::new(vec![source.to_owned()], parse_written(source)?)
     }
 
     /// Matches a whole text by any of the globs. One without a slash matches the last name in it.
@@ -77,6 +71,14 @@ impl Pattern {
         })
     }
 
+    /// For globs, and a text without a slash. Most are too plain to need the automaton.
+    pub fn matches_name(&self, name: &str) -> bool {
+        match self.sources.iter().any(|it| it.contains(['?', '[', '{', '\\', '/'])) {
+            true => self.matches(name.as_bytes()),
+            false => self.sources.iter().any(|it| wildcard::matches(it, name)),
+        }
+    }
+
     pub fn matches(&self, text: &[u8]) -> bool {
         self.matcher.is_match(&mut self.matcher.create_cache(), text)
     }
@@ -86,6 +88,29 @@ impl Hash for Pattern {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.sources.hash(state);
     }
+}
+
+/// A regex as [`Pattern::regex`] reads it, for text that no kernel sees.
+pub fn searcher(source: &str) -> Result<Regex, String> {
+    parse_written(source)?;
+    let mut builder = RegexBuilder::new(source);
+    builder.unicode(false).dot_matches_new_line(true);
+    builder.size_limit(CALL_REGEX_BYTES).dfa_size_limit(CALL_REGEX_BYTES).build().map_err(|_| {
+        let limit = CALL_REGEX_BYTES >> 10;
+        format!(
+            "the pattern {} is too complex: the limit is {limit} KiB when compiled",
+            quoted(source)
+        )
+    })
+}
+
+fn parse_written(source: &str) -> Result<Hir, String> {
+    if source.contains('\u{8}') {
+        return Err(
+            r"in double quotes, \b is a backspace; put the regex in single quotes".to_owned()
+        );
+    }
+    parse(source).map_err(|fault| format!("bad regex {}: {fault}", quoted(source)))
 }
 
 fn parse(regex: &str) -> Result<Hir, String> {

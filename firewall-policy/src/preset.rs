@@ -38,7 +38,7 @@ pub const PRESETS: [Preset; 6] = [
         "deny-secrets-in-arguments",
         Deny,
         "secrets-in-arguments",
-        "Denies a program with a key, a token or a password in its arguments"
+        "Denies a program or a tool call with a key, a token or a password in its arguments"
     ),
     preset!(
         "deny-private-networks",
@@ -62,7 +62,7 @@ pub const PRESETS: [Preset; 6] = [
         "flag-personal-data",
         Audit,
         "personal-data",
-        "Marks for review a program with an email address, a social security number or a card number in its arguments"
+        "Marks for review a program or a tool call with an email address, a social security number or a card number in its arguments"
     ),
 ];
 

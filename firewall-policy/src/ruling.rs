@@ -3,7 +3,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use firewall_common::tables::Builtin;
-use firewall_common::verdict::{Mode, RuleVerdict, Verdict, conclude};
+use firewall_common::verdict::{Mode, RuleVerdict, Stage, Verdict, conclude};
 use serde::{Deserialize, Serialize};
 
 use crate::cents::Cents;
@@ -40,6 +40,23 @@ pub struct Decision {
     /// `None` if the default, or the skill's mode, gave the verdict.
     pub rule: Option<String>,
     pub reason: String,
+}
+
+impl Decision {
+    /// The skill's mode comes last.
+    pub fn under(self, mode: Mode) -> Self {
+        let (verdict, reason) = match mode {
+            Mode::Block => (Verdict::Deny, BLOCKED),
+            Mode::Quarantine if self.verdict.passes() => (Verdict::PendingApproval, QUARANTINED),
+            _ => return self,
+        };
+        Self { verdict, rule: None, reason: reason.to_owned(), ..self }
+    }
+
+    /// The more severe of two; this one if they are alike.
+    pub fn or_worse(self, other: Self) -> Self {
+        if other.verdict.severity() > self.verdict.severity() { other } else { self }
+    }
 }
 
 impl Ruling {
@@ -89,16 +106,24 @@ impl Ruling {
     }
 
     pub fn decide(&self, over_cap: bool, mode: Mode) -> Decision {
-        let verdict = conclude(self.verdict, over_cap, self.shadow, mode);
-        let by_policy = conclude(self.verdict, over_cap, self.shadow, Mode::Allow);
-        let (rule, reason) = if mode == Mode::Block {
-            (None, BLOCKED.to_owned())
-        } else if verdict != by_policy {
-            (None, QUARANTINED.to_owned())
-        } else {
-            (self.rule.clone(), self.reason(over_cap))
-        };
-        Decision { verdict, policy: self.policy.clone(), rule, reason }
+        let verdict = conclude(self.verdict, over_cap, self.shadow, Mode::Allow);
+        let (policy, rule) = (self.policy.clone(), self.rule.clone());
+        Decision { verdict, policy, rule, reason: self.reason(over_cap) }.under(mode)
+    }
+
+    /// Before any mode. Nothing of a tool that is only offered can be redacted, so that is denied.
+    pub fn decide_call(&self, over_cap: bool, stage: Stage) -> Decision {
+        if self.verdict != RuleVerdict::Sanitize || stage == Stage::Inbound {
+            return self.decide(over_cap, Mode::Allow);
+        }
+        let passed =
+            Self { verdict: RuleVerdict::Audit, ..self.clone() }.decide(false, Mode::Allow);
+        match self.shadow {
+            true => {
+                Decision { reason: format!("[shadow] would sanitize: {}", passed.reason), ..passed }
+            }
+            false => Decision { verdict: Verdict::Sanitize, ..passed },
+        }
     }
 
     fn reason(&self, over_cap: bool) -> String {

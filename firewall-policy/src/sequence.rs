@@ -1,10 +1,12 @@
-//! Rules about a run's actions in order. They are matched after the fact, from its events.
+//! Rules about a run's actions in order.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::evaluate::{Action, Greeting};
-use crate::model::{Config, Rule};
+use firewall_common::verdict::Stage;
+
+use crate::evaluate::{Action, Connection, Greeting};
+use crate::model::{Config, Policy, Rule};
 use crate::names::SkillName;
 
 #[derive(Clone, Debug, Hash)]
@@ -18,31 +20,41 @@ pub struct Sequence {
 pub type Steps = u32;
 
 impl Config {
-    /// The sequence rules of a skill that an action has a part in.
+    /// The sequence rules of a policy that an action of a skill has a part in.
     pub fn sequences_with<'a>(
-        &'a self,
+        &self,
+        policy: &'a Policy,
         skill: &SkillName,
         action: &Action,
     ) -> impl Iterator<Item = (&'a Rule, Steps)> {
-        let matches = move |step: &Rule| {
-            step.applies_to(action.stage())
-                && match action {
-                    Action::Connect(to) => {
-                        let name = to.learned.clone().map_or(Greeting::Nameless, Greeting::Name);
-                        step.matches_connection(&self.name_service, to, &name)
-                    }
-                    Action::Exec { program, script } => {
-                        std::iter::once(program).chain(script).any(|file| step.matches_file(file))
-                    }
-                    Action::Continue(_) | Action::Lookup(_) => false,
-                }
-        };
-        let rules = self.policy_of(skill).into_iter().flat_map(|policy| &policy.sequences);
-        rules.filter(|rule| rule.covers_skill(skill)).filter_map(move |rule| {
+        policy.sequences.iter().filter(|rule| rule.covers_skill(skill)).filter_map(move |rule| {
             let steps = rule.sequence.as_ref()?.steps.iter().enumerate();
-            let steps = steps.map(|(n, (step, _))| Steps::from(matches(step)) << n).sum();
+            let steps =
+                steps.map(|(n, (step, _))| Steps::from(self.is_step(step, action)) << n).sum();
             (steps != 0).then_some((rule, steps))
         })
+    }
+
+    fn is_step(&self, step: &Rule, action: &Action) -> bool {
+        let reaches = |to: &Connection| {
+            let name = to.learned.clone().map_or(Greeting::Nameless, Greeting::Name);
+            step.matches_connection(&self.name_service, to, &name)
+        };
+        match action {
+            // To be offered a tool is not to use it.
+            Action::Call(call) if call.stage == Stage::Inbound && step.stage.is_none() => false,
+            Action::Call(call) if step.stage == Some(Stage::Egress) => {
+                let to = call.destination.as_ref().map(|it| it.connection(&self.name_service));
+                step.matches_call(Stage::Egress, call) && to.as_ref().is_some_and(reaches)
+            }
+            Action::Call(call) => step.matches_call(call.stage, call),
+            _ if !step.applies_to(action.stage()) => false,
+            Action::Connect(to) => reaches(to),
+            Action::Exec { program, script } => {
+                std::iter::once(program).chain(script).any(|file| step.matches_file(file))
+            }
+            Action::Continue(_) | Action::Lookup(_) => false,
+        }
     }
 }
 
@@ -57,10 +69,16 @@ impl Rule {
 ///
 /// For each of a step's last `min_count` actions, it keeps the latest time at which the steps
 /// before could have begun. So the window slides, and an early false start hides no later match.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Progress(Vec<VecDeque<Duration>>);
 
 impl Progress {
+    /// What [`Self::advance`] would tell.
+    pub fn would_complete(&self, rule: &Rule, matched: Steps, time: Duration) -> bool {
+        let is_last = rule.sequence.as_ref().is_some_and(|it| matched >> (it.steps.len() - 1) != 0);
+        is_last && self.clone().advance(rule, matched, time)
+    }
+
     /// Tells whether this action completes the sequence, which then starts again. `time` is since
     /// any fixed moment.
     pub fn advance(&mut self, rule: &Rule, matched: Steps, time: Duration) -> bool {

@@ -87,7 +87,7 @@ fn a_sequence_needs_its_steps_in_order_and_within_a_window_that_slides() {
     ] {
         let (mut progress, skill) = (Progress::default(), "s".parse().unwrap());
         let completes = actions.iter().find(|(second, text)| {
-            (config.sequences_with(&skill, &action(text)))
+            (config.sequences_with(&config.policies[0], &skill, &action(text)))
                 .any(|(rule, steps)| progress.advance(rule, steps, Duration::from_secs(*second)))
         });
         assert_eq!(completes.map(|it| it.0), completed_at, "{actions:?}");

@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use crate::folder::{Stamp, read_alone};
-use crate::formats::{self, FOLDER_MANIFESTS, PLUGIN_JSON, SKILL_JSON, SKILL_MD};
+use crate::formats::{self, FOLDER_MANIFESTS, PLUGIN_JSON, SKILL_JSON, SKILL_MD, UniqueKeys};
 
 /// A JSON file with one of these names is a finding if it cannot be read.
 const CONFIGURATIONS: [&str; 3] = [".mcp.json", "mcp.json", "claude_desktop_config.json"];
@@ -23,6 +24,8 @@ pub enum Origin {
     Server(PathBuf, String),
     /// The text of a manifest in our own format, which no file has.
     Given(String),
+    /// The name of a server, and its entry without credentials, which no file has either.
+    Entry(String, String),
 }
 
 #[derive(Default)]
@@ -35,6 +38,13 @@ pub struct Discovery {
 }
 
 impl Origin {
+    pub fn of_entry(name: &str, entry: &Value) -> Self {
+        Self::Entry(
+            name.to_owned(),
+            json!({ "mcpServers": { name: formats::harmless(entry) } }).to_string(),
+        )
+    }
+
     /// For messages and findings.
     pub fn path(&self) -> &Path {
         self.file().unwrap_or(Path::new("manifest.json"))
@@ -43,7 +53,7 @@ impl Origin {
     pub fn file(&self) -> Option<&Path> {
         match self {
             Self::Folder(path) | Self::Manifest(path) | Self::Server(path, _) => Some(path),
-            Self::Given(_) => None,
+            Self::Given(_) | Self::Entry(..) => None,
         }
     }
 
@@ -55,6 +65,19 @@ impl Origin {
     pub fn stamp(&self) -> Option<Stamp> {
         Stamp::of_folder(self.folder()?)
     }
+}
+
+/// The `mcpServers` of a configuration, by name.
+pub fn server_entries(path: &Path) -> Result<Vec<(String, Value)>> {
+    let read = || {
+        let text = formats::text_of(&read_alone(&real(path)?)?);
+        let root = serde_json::from_str(&text).and_then(|UniqueKeys| serde_json::from_str(&text));
+        let root: Value = root.context("it is not valid JSON")?;
+        let servers = formats::servers(&root, &path.to_string_lossy()).filter(|it| !it.is_empty());
+        let servers = servers.context("it has no `mcpServers`")?.into_iter();
+        anyhow::Ok(servers.map(|(name, entry)| (name.to_owned(), entry.clone())).collect())
+    };
+    read().with_context(|| format!("cannot use {}", path.display()))
 }
 
 pub fn discover(path: &Path) -> Result<Discovery> {

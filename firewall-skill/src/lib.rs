@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod calls;
 mod discover;
 mod finding;
 mod folder;
@@ -22,7 +23,8 @@ mod tools;
 pub mod trust;
 mod words;
 
-pub use discover::{Discovery, Origin, discover, origins_at};
+pub use calls::{Claim, findings_in_tool};
+pub use discover::{Discovery, Origin, discover, origins_at, server_entries};
 pub use finding::{Finding, FindingKind, Severity};
 pub use folder::Stamp;
 pub use formats::{UniqueKeys, redact_json};

@@ -79,6 +79,8 @@ impl Package {
             Origin::Folder(_) => formats::of_folder(&file, Folder::read(path)?),
             Origin::Manifest(_) => formats::of_manifest(&name(path.file_stem()), &file, &alone()?),
             Origin::Given(text) => formats::of_manifest("manifest", &file, text.as_bytes()),
+            Origin::Entry(server, text) => formats::of_server(server, "mcp.json", text.as_bytes())
+                .with_context(|| format!("the entry of the server {server:?} is malformed"))?,
             Origin::Server(_, server) => formats::of_server(server, &file, &alone()?)
                 .with_context(|| format!("{} has no server {server:?}", path.display()))?,
         })

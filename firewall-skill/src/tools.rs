@@ -1,5 +1,7 @@
 //! Tools as manifests name them: `Read`, `Bash(git add *)`, `memory_write:user`, `shell.*`.
 
+pub use firewall_policy::wildcard::matches;
+
 const SHELLS: [&str; 8] =
     ["bash", "shell", "sh", "powershell", "shell.exec", "shell_exec", "exec", "run_command"];
 const WRITERS: [&str; 7] =
@@ -30,7 +32,7 @@ pub fn split(list: &str) -> Option<Vec<String>> {
 }
 
 /// Its name, and what is in its parentheses or after its colon.
-fn parts(tool: &str) -> (&str, Option<&str>) {
+pub fn parts(tool: &str) -> (&str, Option<&str>) {
     let enclosed = tool.strip_suffix(')').and_then(|it| it.split_once('('));
     enclosed
         .or_else(|| tool.split_once(':'))
@@ -107,16 +109,4 @@ pub fn covers(declared: &str, tool: &str) -> bool {
             || scope
                 .zip(other_scope)
                 .is_some_and(|(wide, it)| matches(&wide.replace(":*", "*"), it)))
-}
-
-/// `*` stands for any text.
-pub fn matches(pattern: &str, text: &str) -> bool {
-    let Some((start, rest)) = pattern.split_once('*') else { return pattern == text };
-    let (middle, end) = rest.rsplit_once('*').unwrap_or(("", rest));
-    let between = text.strip_prefix(start).and_then(|it| it.strip_suffix(end));
-    between
-        .and_then(|between| {
-            middle.split('*').try_fold(between, |left, part| Some(left.split_once(part)?.1))
-        })
-        .is_some()
 }

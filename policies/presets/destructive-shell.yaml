@@ -23,3 +23,11 @@
 - id: shell-line
   label: a shell line with a recursive delete or a fork bomb
   exec: { path: [sh, bash, dash, zsh], args_regex: '\brm +(-[a-zA-Z]*[rR]|--r)|:\(\) *\{' }
+- id: shell-tool
+  label: a destructive command for a shell tool
+  tool_name_glob: [Bash, bash, shell, "shell.*", "*.shell", "*.shell.*", "*.exec", "*run_command", "*shell_exec"]
+  args_match:
+    clauses:
+      - path: $
+        op: regex
+        value: '\brm( +[^\s;&|]+)* +(-[a-zA-Z]*[rR]|--r)|\bfind .* -delete\b|\b(mkfs|mke2fs|wipefs|blkdiscard|shred)\b|\bof=/dev/([shv]d|xvd|nvme|mmcblk)|\bgit .*(reset( .*)? --hard|(clean|push)( .*)? (-[a-z]*f[a-z]*\b|--force|--mirror))|:\(\) *\{'

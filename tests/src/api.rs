@@ -1,6 +1,6 @@
 //! The management API of a lab's agent, and its approvals.
 
-use std::io::{Read, Write};
+use std::io::{BufRead, Read, Write};
 use std::net::TcpStream;
 
 use serde_json::Value;
@@ -72,6 +72,10 @@ impl Token {
         request(line, &format!("Authorization: Bearer {}\r\n", self.0), body)
     }
 
+    pub fn evaluate(&self, call: Value) -> Response {
+        self.send("POST /api/v1/firewall/evaluate", call)
+    }
+
     #[track_caller]
     pub fn get(&self, path: &str) -> Value {
         self.send(&format!("GET {path}"), Value::Null).ok()
@@ -82,6 +86,18 @@ impl Token {
     pub fn items(&self, path: &str) -> Vec<Value> {
         self.get(path)["items"].as_array().unwrap().clone()
     }
+}
+
+/// Reads one message of HTTP/1.1 with a length. Gives its head, and its body.
+pub fn read_message(reader: &mut impl BufRead) -> Option<(String, Vec<u8>)> {
+    let mut head = String::new();
+    while reader.read_line(&mut head).ok()? > 2 {}
+    let length = head
+        .to_lowercase()
+        .lines()
+        .find_map(|it| it.strip_prefix("content-length: ")?.parse().ok());
+    let mut body = vec![0; length.unwrap_or(0)];
+    reader.read_exact(&mut body).ok().filter(|()| !head.is_empty()).map(|()| (head, body))
 }
 
 impl Lab {

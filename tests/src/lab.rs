@@ -111,6 +111,13 @@ impl Lab {
         path
     }
 
+    /// Shows a directory in the lab, where every user can reach it.
+    pub fn bind(&self, directory: &Path, name: &str) -> String {
+        fs::create_dir(self.path(name)).unwrap();
+        mount::mount_bind(directory, self.path(name)).unwrap();
+        self.path(name)
+    }
+
     pub fn install_probe(&self, name: &str) -> String {
         self.install(self.path("probe").as_ref(), name)
     }

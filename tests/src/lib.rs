@@ -5,6 +5,7 @@ pub mod api;
 pub mod dns;
 pub mod greeting;
 mod lab;
+pub mod mcp;
 mod probe;
 mod server;
 mod skills;

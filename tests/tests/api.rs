@@ -26,7 +26,8 @@ fn each_route_lets_in_its_roles_and_no_other() {
         (
             "member developer",
             "GET settings, GET policies, GET policies/{id}, GET skills, GET presets, GET simulate, \
-             GET discovered-tools, GET anomalies, GET /api/v1/skills, GET /api/v1/skills/badge",
+             GET discovered-tools, GET anomalies, GET mcp/servers, GET /api/v1/skills, \
+             GET /api/v1/skills/badge",
         ),
         (
             "developer",
@@ -34,9 +35,15 @@ fn each_route_lets_in_its_roles_and_no_other() {
              PUT skills/{id}, DELETE skills/{id}, POST skills, POST skills/{id}/rescan, POST autonomy, \
              POST autonomy/undo/{id}, POST test, POST anomalies/snooze, GET events, \
              GET events/by-request/{id}, GET events/aggregate, GET trace/by-run, GET approvals, \
-             POST approvals/{id}, GET audit",
+             POST approvals/{id}, GET audit, GET mcp/servers/{id}, POST mcp/servers, \
+             POST mcp/servers/{id}/approve, DELETE mcp/servers/{id}",
         ),
-        ("gateway", "GET /api/v1/firewall/approvals/{id}, POST /api/v1/firewall/runs/{id}/spend"),
+        (
+            "gateway",
+            "GET /api/v1/firewall/approvals/{id}, POST /api/v1/firewall/runs/{id}/spend, \
+             POST /api/v1/firewall/evaluate, POST /api/v1/firewall/evaluate_plan, \
+             POST /api/v1/firewall/hook, POST /api/v1/firewall/denials",
+        ),
     ];
     let lab = Lab::with(UNPOLICED);
     let tokens = ["member", "developer", "gateway"].map(|role| (role, lab.token(role)));
@@ -320,7 +327,7 @@ fn events_are_filtered_paged_and_summed_up() {
     let sums = |it: &Value| {
         json!([it["verdicts"], it["distinct_tools"], it["spend_cents"], it["last_seen"]])
     };
-    let verdicts = |allow, audit, deny| json!({ "allow": allow, "audit": audit, "deny": deny, "pending_approval": 0 });
+    let verdicts = |allow, audit, deny| json!({ "allow": allow, "audit": audit, "deny": deny, "pending_approval": 0, "sanitize": 0 });
     let runs = api.items("events/aggregate");
     assert_eq!(column(&runs, "id"), ["b", "a"]);
     assert_eq!(

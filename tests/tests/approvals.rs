@@ -1,6 +1,6 @@
 //! The records of held actions, their answers, and the webhook.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::process::{Command, Stdio};
 use std::sync::mpsc;
@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use aws_lc_rs::hmac;
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use skillwall_lab::api::{Response, request};
+use skillwall_lab::api::{Response, read_message, request};
 use skillwall_lab::step::{DONE, EPERM, Step};
 use skillwall_lab::{DEADLINE, Daemon, Lab, MEMBER, Ran, Sink, TcpServer, dns, eventually, policy};
 
@@ -266,10 +266,7 @@ fn unreliable_webhook() -> mpsc::Receiver<(String, String)> {
             "HTTP/1.0 500 No\r\n\r\n",
             "HTTP/1.0 204 OK\r\n\r\n",
         ]) {
-            let (mut reader, mut head) = (BufReader::new(&stream), String::new());
-            while reader.read_line(&mut head).unwrap() > 2 {}
-            let mut body = vec![0; header(&head, "content-length").parse().unwrap()];
-            reader.read_exact(&mut body).unwrap();
+            let (head, body) = read_message(&mut BufReader::new(&stream)).unwrap();
             stream.write_all(answer.as_bytes()).unwrap();
             sender.send((head, String::from_utf8(body).unwrap())).unwrap();
             kept.push(stream);

@@ -17,7 +17,7 @@ const USAGE: &str = "usage: cargo xtask TASK
 
   setup         install the eBPF compiler and linker
   demo          build, and show the main job
-  lint          rustfmt, clippy and shellcheck
+  lint          rustfmt, clippy, shellcheck and ruff
   test          lint, then every test, here and in virtual machines
   vm [FILTER]   the enforcement tests on Debian's 6.1 and 6.12 kernels
   bench         time guarded against unguarded work";
@@ -67,6 +67,13 @@ fn lint() -> Result<()> {
     run(cargo("fmt").args(["--all", "--check"]))?;
     run(cargo("fmt").args(["--check", "--manifest-path", "firewall-ebpf/Cargo.toml"]))?;
     run(Command::new("shellcheck").args(SHELL_SCRIPTS).current_dir(workspace()))?;
+    let ruff = setup::python_packages()?.join("bin/ruff");
+    for verb in [&["check"][..], &["format", "--check"]] {
+        run(Command::new(&ruff)
+            .args(verb)
+            .args(["--no-cache", "tests/mcp"])
+            .current_dir(workspace()))?;
+    }
     run(cargo("clippy")
         .args(["--release", "--locked", "--workspace", "--all-targets"])
         .args(deny_warnings))?;
@@ -86,6 +93,7 @@ fn test() -> Result<()> {
     if !is_root() {
         tests.args(["--config", "target.'cfg(all())'.runner = 'sudo --preserve-env'"]);
     }
+    tests.env("MCP_PACKAGES", setup::python_packages()?);
     tests.env("PROMTOOL", promtool).env("BUSYBOX", setup::busybox()?).args([
         "--release",
         "--locked",

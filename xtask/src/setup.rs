@@ -1,5 +1,6 @@
 //! Installs what is missing, and nothing that is there.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -7,7 +8,7 @@ use anyhow::{Context, Result};
 use bpf_toolchain::{Toolchain, llvm_prefix};
 
 use crate::apt;
-use crate::process::{cargo, read, run};
+use crate::process::{cargo, read, run, target_dir, workspace};
 
 const LINKER_VERSION: &str = "0.13.0";
 /// The oldest LLVM that Debian 12 and the linker both have.
@@ -101,6 +102,26 @@ pub fn for_linting() -> Result<()> {
 
 pub fn busybox() -> Result<PathBuf> {
     apt::file_of("busybox", "*/bin/busybox", || Ok("busybox-static".to_owned()))
+}
+
+/// The official MCP client and a reference server, and the linter for what uses them.
+pub fn python_packages() -> Result<PathBuf> {
+    let (list, directory) =
+        (workspace().join("tests/mcp/requirements.txt"), target_dir().join("tools/python"));
+    let installed = directory.join("requirements.txt");
+    if fs::read(&installed).ok() != Some(fs::read(&list)?) {
+        for_building(&[("pip3", "python3-pip")])?;
+        let _ = fs::remove_dir_all(&directory);
+        // The system's own, as the tests run it as other users.
+        let mut pip = Command::new("/usr/bin/python3");
+        run(pip
+            .args(["-m", "pip", "install", "--quiet", "--target"])
+            .arg(&directory)
+            .arg("-r")
+            .arg(&list))?;
+        fs::copy(list, installed)?;
+    }
+    Ok(directory)
 }
 
 pub fn promtool() -> Result<PathBuf> {

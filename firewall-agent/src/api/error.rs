@@ -1,12 +1,11 @@
 //! The one shape of every error.
 
-use std::collections::BTreeMap;
-
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use firewall_policy::printable;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
 use super::route::JSON;
 use crate::refusal::{Kind, Refusal};
@@ -21,14 +20,14 @@ pub struct Cause {
     /// For programs, such as `not_found`.
     pub code: String,
     pub message: String,
-    /// With `read_only`, the `file`.
-    pub metadata: BTreeMap<String, String>,
+    /// With `read_only`, the `file`. For a tool call, the `policy`, the `rule` and any `approval_id`.
+    pub metadata: Map<String, Value>,
 }
 
 impl Failure {
     pub(super) fn new(code: &str, message: &str) -> Self {
         let (code, message) = (code.to_owned(), message.to_owned());
-        Self { error: Cause { code, message, metadata: BTreeMap::new() } }
+        Self { error: Cause { code, message, metadata: Map::new() } }
     }
 
     pub(super) fn with_status(self, status: StatusCode) -> Response {
@@ -58,14 +57,22 @@ pub fn response(error: &anyhow::Error) -> Response {
         Some(Kind::ReadOnly(_)) => (StatusCode::CONFLICT, "read_only"),
         Some(Kind::TooLarge) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
         Some(Kind::TooMany) => (StatusCode::TOO_MANY_REQUESTS, "rate_limited"),
+        Some(Kind::Stopped { is_held: true, .. }) => {
+            (StatusCode::BAD_REQUEST, "firewall_approval_pending")
+        }
+        Some(Kind::Stopped { .. }) => (StatusCode::BAD_REQUEST, "firewall_blocked"),
         None => {
             tracing::error!("a request failed: {}", printable(&message));
             (StatusCode::SERVICE_UNAVAILABLE, "unavailable")
         }
     };
     let mut failure = Failure::new(code, &message);
-    if let Some(Kind::ReadOnly(file)) = kind {
-        failure.error.metadata.insert("file".to_owned(), file.clone());
+    match kind {
+        Some(Kind::ReadOnly(file)) => {
+            drop(failure.error.metadata.insert("file".to_owned(), file.as_str().into()))
+        }
+        Some(Kind::Stopped { metadata, .. }) => failure.error.metadata.clone_from(metadata),
+        _ => {}
     }
     failure.with_status(status)
 }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::num::NonZeroU32;
+use std::str::FromStr;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::Result;
@@ -38,6 +39,19 @@ pub struct Gate {
 
 fn text<'a>(headers: &'a HeaderMap, name: &str) -> &'a str {
     headers.get(name).and_then(|it| it.to_str().ok()).unwrap_or_default().trim()
+}
+
+/// `None` if it is missing or empty.
+pub fn header_value<T: FromStr<Err = String>>(
+    headers: &HeaderMap,
+    name: &str,
+) -> Result<Option<T>> {
+    let given = headers
+        .get(name)
+        .map(|it| String::from_utf8_lossy(it.as_bytes()))
+        .filter(|it| !it.trim().is_empty());
+    let parsed = given.map(|it| it.trim().parse()).transpose();
+    parsed.map_err(|fault| Kind::Invalid.says(format!("{name}: {fault}")))
 }
 
 impl Gate {

@@ -10,25 +10,29 @@ pub mod routes;
 
 use std::sync::{Arc, LazyLock};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use axum::Router;
 use axum::body::Body;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Request};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{MethodFilter, get, on};
+use axum::routing::{MethodFilter, any, get, on};
 use hyper::service::Service as _;
 use hyper_util::service::TowerToHyperService;
 
 pub use self::error::Failure;
 use self::gate::Gate;
+pub use self::gate::header_value;
 pub use self::input::{MAX_BODY_BYTES, MAX_PAGE};
 use self::route::{Access, Call, Route};
 use crate::http::Pass;
-use crate::refusal::Kind;
+use crate::mcp;
+use crate::refusal::{Kind, Refusal, require};
 use crate::service::{Caller, Service};
 
+pub const ONLY_ROOT: &str =
+    "only root may do this; the launch group may use `run`, `status`, `mcp` and `hook`";
 pub const WORKSPACE: &str = "/api/workspace/firewall";
 
 /// `root` is the caller at the control socket. Without one, each request needs a token.
@@ -48,6 +52,12 @@ pub fn router(service: Arc<Service>, root: Option<Caller>) -> Router {
                 .unwrap_or_else(|error| error::response(&error))
         };
         router = router.route(&route.path, on(method, handler));
+    }
+    if root.is_none() {
+        let handler = async move |request| {
+            relay(&gate, request).await.unwrap_or_else(|error| error::response(&error))
+        };
+        router = router.route(mcp::web::PATH, any(handler));
     }
     let refuse =
         |status, code, message| async move || Failure::new(code, message).with_status(status);
@@ -78,6 +88,8 @@ async fn answer(
     let (head, body) = request.into_parts();
     let known = gate.check_token(route.access, &head.headers)?;
     head.extensions.get::<Pass>().filter(|_| known.is_some()).inspect(|it| it.grant());
+    let is_let_in = route.is_for_each_call || known.is_none_or(|it| it.uid == 0);
+    require!(Forbidden, is_let_in, "{ONLY_ROOT}");
     let id = id.ok_or_else(|| Kind::Invalid.says("the path is not UTF-8"))?;
     let body = input::read_body(body).await?;
     let caller = match known {
@@ -85,10 +97,16 @@ async fn answer(
         None => gate.check_signature(&id, &head.headers, body.clone()).await?,
     };
     let (paging, input) = input::split(route, head.uri.query().unwrap_or_default(), body)?;
-    let turn = gate.take_turn(caller).await?;
-    let work = (route.handle)(Call { service: gate.service.clone(), caller, id, paging }, input);
-    // In a task of its own: a client that hangs up must not stop a change halfway.
-    let (body, _) = tokio::spawn(async move { (work.await, turn) }).await?;
+    let approval = header_value(&head.headers, "X-Skillwall-Approval")?;
+    let work =
+        (route.handle)(Call { service: gate.service.clone(), caller, id, paging, approval }, input);
+    let body = if route.is_for_each_call {
+        work.await
+    } else {
+        let turn = gate.take_turn(caller).await?;
+        // In a task of its own: a client that hangs up must not stop a change halfway.
+        tokio::spawn(async move { (work.await, turn) }).await?.0
+    };
     let headers = [
         (header::CONTENT_TYPE, route.media_type),
         (header::CACHE_CONTROL, "no-store"),
@@ -97,7 +115,23 @@ async fn answer(
     Ok((route.status, headers, body?).into_response())
 }
 
-/// One request of root's, from the control socket. Returns the status and the body.
+async fn relay(gate: &Gate, request: Request) -> Result<Response> {
+    let (head, body) = request.into_parts();
+    let caller =
+        gate.check_token(Access::Gateway, &head.headers)?.context("the caller is unknown")?;
+    head.extensions.get::<Pass>().inspect(|it| it.grant());
+    let body = match input::read_body(body).await {
+        Err(error)
+            if error.downcast_ref().is_some_and(|it: &Refusal| it.kind == Kind::TooLarge) =>
+        {
+            None
+        }
+        read => Some(read?),
+    };
+    mcp::web::answer(gate.service.clone(), caller, head, body).await
+}
+
+/// One request from the control socket. Returns the status and the body.
 pub async fn call(
     service: Arc<Service>,
     root: Caller,

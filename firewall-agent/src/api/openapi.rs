@@ -78,6 +78,9 @@ fn parameters(route: &Route, input: &Value) -> Vec<Value> {
         let is_required = input["required"].as_array().is_some_and(|it| it.contains(&json!(name)));
         all.push(parameter(name, "query", is_required, schema.clone()));
     }
+    if route.path.ends_with("/evaluate") {
+        all.push(parameter("X-Skillwall-Approval", "header", false, json!({ "type": "string" })));
+    }
     if route.is_paged {
         let limit = json!({ "type": "integer", "minimum": 1, "maximum": MAX_PAGE, "default": DEFAULT_PAGE });
         all.push(parameter("limit", "query", false, limit));

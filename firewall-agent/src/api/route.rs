@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use axum::http::{Method, StatusCode};
+use firewall_policy::ApprovalId;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -47,6 +48,8 @@ pub struct Call {
     /// What stands for `{id}` in the path.
     pub id: String,
     pub paging: Paging,
+    /// From `X-Skillwall-Approval`.
+    pub approval: Option<ApprovalId>,
 }
 
 impl Call {
@@ -72,6 +75,8 @@ pub struct Route {
     pub status: StatusCode,
     pub media_type: &'static str,
     pub is_paged: bool,
+    /// An agent uses it for each tool call: it has no rate limit, and the launch group may use it too.
+    pub is_for_each_call: bool,
     pub input: fn(&mut SchemaGenerator) -> Schema,
     pub output: fn(&mut SchemaGenerator) -> Schema,
     pub handle: Box<dyn Fn(Call, Input) -> Work + Send + Sync>,
@@ -109,6 +114,7 @@ impl Route {
             status: StatusCode::OK,
             media_type: JSON,
             is_paged: false,
+            is_for_each_call: false,
             input: I::json_schema,
             output: SchemaGenerator::subschema_for::<O>,
             handle: Box::new(handle),
@@ -117,6 +123,10 @@ impl Route {
 
     pub fn paged(self) -> Self {
         Self { is_paged: true, ..self }
+    }
+
+    pub fn for_each_call(self) -> Self {
+        Self { is_for_each_call: true, ..self }
     }
 
     pub fn creates(self) -> Self {

@@ -8,6 +8,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use crate::control::{ControlSocket, server};
 use crate::kernel::{self, BackendChoice, Places};
@@ -80,10 +82,13 @@ pub fn run(options: Options, socket: &Path, json: bool) -> Result<()> {
         tracing_subscriber::fmt().with_max_level(options.log_level).with_writer(std::io::stderr);
     // A log that nobody reads any more is no reason to stop.
     let log = log.log_internal_errors(false);
+    // rmcp would log what servers and clients send as it is, credentials too.
+    let targets =
+        Targets::new().with_default(options.log_level).with_target("rmcp", LevelFilter::OFF);
     if json {
-        log.json().flatten_event(true).init()
+        log.json().flatten_event(true).finish().with(targets).init()
     } else {
-        log.with_target(false).init()
+        log.with_target(false).finish().with(targets).init()
     }
     rustix::process::umask(0o022.into());
     // Each live launch holds a connection.

@@ -25,6 +25,14 @@ pub fn segment(text: &str) -> String {
     pair.trim_start_matches('=').replace('+', "%20")
 }
 
+pub fn read_reply<T: DeserializeOwned>(status: u16, body: &str) -> Result<T> {
+    let unreadable = || format!("the agent's answer, with the status {status}, cannot be read");
+    if status >= 400 {
+        bail!(serde_json::from_str::<Failure>(body).with_context(unreadable)?.error.message);
+    }
+    serde_json::from_str(body).with_context(unreadable)
+}
+
 impl Api<'_> {
     pub fn send<T: DeserializeOwned>(
         self,
@@ -33,14 +41,16 @@ impl Api<'_> {
         body: impl Serialize,
     ) -> Result<T> {
         let body = serde_json::to_string(&body)?;
-        ensure!(body.len() <= MAX_BODY_BYTES, "it is larger than the API takes; use a policy file");
-        let request =
-            Request::Api { method: method.to_owned(), target: format!("{WORKSPACE}/{path}"), body };
+        let limit = MAX_BODY_BYTES >> 20;
+        ensure!(
+            body.len() <= MAX_BODY_BYTES,
+            "it is larger than the {limit} MiB that the API takes"
+        );
+        let target =
+            if path.starts_with('/') { path.to_owned() } else { format!("{WORKSPACE}/{path}") };
+        let request = Request::Api { method: method.to_owned(), target, body };
         match Client::ask(self.socket, &request)?.pop() {
-            Some(Reply::Api { status: ..400, body }) => Ok(serde_json::from_str(&body)?),
-            Some(Reply::Api { body, .. }) => {
-                bail!(serde_json::from_str::<Failure>(&body)?.error.message)
-            }
+            Some(Reply::Api { status, body }) => read_reply(status, &body),
             other => bail!("the agent sent an unexpected reply: {other:?}"),
         }
     }

@@ -6,9 +6,11 @@ mod approvals;
 mod check;
 mod doctor;
 mod dry_run;
+mod hook;
 mod install;
 mod keys;
 mod learn;
+mod mcp;
 mod policy;
 mod posture;
 mod query;
@@ -17,6 +19,7 @@ mod reference;
 mod replay;
 mod run;
 mod scan;
+mod secret;
 mod skill;
 mod skill_text;
 mod tokens;
@@ -30,13 +33,15 @@ use clap::{Parser, Subcommand};
 use self::api::Api;
 use crate::{exit, output};
 
+const DEFAULT_SOCKET: &str = "/run/skillwall/control.sock";
+
 /// An egress and exec firewall for the skills, MCP servers and plugins of AI agents
 #[derive(Parser)]
 #[command(name = "skillwall", version)]
 struct Cli {
     /// The agent's control socket
     #[arg(long, global = true, value_name = "PATH", env = "SKILLWALL_SOCKET")]
-    #[arg(default_value = "/run/skillwall/control.sock")]
+    #[arg(default_value = DEFAULT_SOCKET)]
     socket: PathBuf,
 
     /// Print JSON; a list is one object a line
@@ -65,6 +70,11 @@ enum Command {
     /// Say whose signatures are trusted
     #[command(subcommand)]
     Publisher(keys::Publisher),
+    /// Serve the MCP gateway on stdio, or manage the servers behind it
+    Mcp(mcp::Options),
+    /// Answer the hooks of an agent
+    #[command(subcommand)]
+    Hook(hook::Command),
     #[command(flatten)]
     Approvals(approvals::Command),
     /// Show and change the policies of a running agent
@@ -95,11 +105,14 @@ pub fn main() -> u8 {
     let on_error = match command {
         Command::Run(_) => exit::FAILED,
         Command::Scan(_) => scan::FAILED,
+        Command::Hook(_) => hook::FAILED,
         _ => 1,
     };
     let api = Api { socket: &socket, json };
     let result = match command {
         Command::Approvals(command) => approvals::run(command, api).map(|()| 0),
+        Command::Mcp(options) => mcp::run(options, api),
+        Command::Hook(command) => hook::run(command, api).map(|()| 0),
         Command::Policy(command) => policy::run(command, api).map(|()| 0),
         Command::Settings(settings) => policy::settings(settings, api).map(|()| 0),
         Command::Token(command) => tokens::run(command, api).map(|()| 0),

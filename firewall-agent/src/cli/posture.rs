@@ -32,7 +32,7 @@ pub enum Command {
     },
     /// List the presets that a policy can include
     Presets,
-    /// List each program and destination that was seen, and whether a rule covers it
+    /// List each program, destination and tool that was seen, and whether a rule covers it
     Tools {
         /// Only those of this skill
         #[arg(long, value_name = "NAME")]

@@ -45,7 +45,7 @@ fn describe(command: &Command, path: &str, text: &mut String) {
     write!(text, "\n### `{path}`\n\n{}.\n", command.get_about().unwrap()).unwrap();
     if command.get_arguments().next().is_some() {
         text.push_str("\n| Argument | Meaning |\n| --- | --- |\n");
-        text.extend(command.get_arguments().map(row));
+        text.extend(command.get_arguments().filter(|it| !it.is_hide_set()).map(row));
     }
     for inner in command.get_subcommands() {
         describe(inner, &format!("{path} {}", inner.get_name()), text);

@@ -47,7 +47,7 @@ pub fn run(options: Options, socket: &Path, json: bool) -> Result<()> {
     let (mut differences, mut places) = (Vec::<Difference>::new(), HashMap::<_, usize>::new());
     let filter = EventFilter { skill: options.skill, run: options.run, ..Default::default() };
     Client::each_event(socket, filter, |event| {
-        let Some(skill) = &event.skill else { return };
+        let Some(skill) = event.actor() else { return };
         let mode = modes.get(skill).copied().unwrap_or_else(|| config.mode_of(skill));
         let decisions = replay.judge(&event, mode);
         total += decisions.iter().map(|it| it.1).sum::<u64>();

@@ -1,5 +1,6 @@
 //! `skillwall run`: from flags to a launch.
 
+use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
@@ -64,6 +65,10 @@ pub struct Options {
     #[arg(long, value_name = "NAME", value_parser = Variable)]
     env: Vec<String>,
 
+    /// For the gateway: set the variables of SKILLWALL_COMMAND_ENVIRONMENT
+    #[arg(long, hide = true)]
+    with_environment: bool,
+
     /// The command and its arguments
     #[arg(required = true, trailing_var_arg = true)]
     command: Vec<OsString>,
@@ -71,7 +76,7 @@ pub struct Options {
 
 /// clap would repeat a bad value, and `NAME=VALUE` holds the secret.
 #[derive(Clone)]
-struct Variable;
+pub struct Variable;
 
 impl clap::builder::TypedValueParser for Variable {
     type Value = String;
@@ -116,10 +121,23 @@ pub fn run(options: Options, socket: &Path) -> Result<u8> {
         env: options.env,
         ..Confinement::default()
     };
+    let given =
+        options.with_environment.then(|| std::env::var(launch::COMMAND_ENVIRONMENT)).transpose()?;
+    let variables: BTreeMap<String, String> =
+        given.as_deref().map(serde_json::from_str).transpose()?.unwrap_or_default();
+    let is_settable = |(name, value): (&String, &String)| {
+        !name.is_empty() && !name.contains(['=', '\0']) && !value.contains('\0')
+    };
+    anyhow::ensure!(variables.iter().all(is_settable), "a variable for the command is malformed");
     launch::run(
         agent,
         request,
-        Order { words: &options.command, user: options.user.as_deref(), extra },
+        Order {
+            words: &options.command,
+            user: options.user.as_deref(),
+            extra,
+            variables: &variables,
+        },
     )
 }
 

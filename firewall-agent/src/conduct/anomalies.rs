@@ -66,7 +66,7 @@ pub struct Baseline {
 /// One action, or its repeats.
 pub struct Sighting<'a> {
     pub time: Moment,
-    pub run: &'a RunId,
+    pub run: Option<&'a RunId>,
     pub tool: &'a str,
     /// The tool that its launch used before.
     pub after: Option<&'a str>,
@@ -114,9 +114,7 @@ impl Watch {
             self.step(sighting).filter(|_| is_warm),
         ];
         let reports = found.into_iter().flatten().filter_map(|it| self.report(time, it));
-        reports
-            .map(|it| Anomaly { run: Some(run.clone()), tool: Some(tool.to_owned()), ..it })
-            .collect()
+        reports.map(|it| Anomaly { run: run.cloned(), tool: Some(tool.to_owned()), ..it }).collect()
     }
 
     pub fn spend(&mut self, time: Moment, cents: f64) -> Option<Anomaly> {
@@ -228,8 +226,14 @@ mod tests {
         count: u64,
     ) -> Vec<AnomalyKind> {
         let run = &"r".parse().unwrap();
-        let sighting =
-            Sighting { time: minute(at), run, after: Some(path[0]), tool: path[1], denied, count };
+        let sighting = Sighting {
+            time: minute(at),
+            run: Some(run),
+            after: Some(path[0]),
+            tool: path[1],
+            denied,
+            count,
+        };
         watch.see(&sighting, Duration::from_hours(24)).iter().map(|it| it.kind).collect()
     }
 

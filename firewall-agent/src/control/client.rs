@@ -116,6 +116,11 @@ impl Client {
         }
     }
 
+    pub fn into_stream(self) -> Result<UnixStream> {
+        self.set_patience(None)?;
+        Ok(self.stream)
+    }
+
     pub fn take_descriptors(&mut self) -> Vec<OwnedFd> {
         std::mem::take(&mut self.inbox.descriptors)
     }

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::client::Client;
 pub use self::socket::{ControlSocket, DEFAULT_GROUP};
+use crate::mcp;
 use crate::records::{Denial, Event, EventFilter, Reloaded, RunView, Status};
 use crate::service::{Confirmation, Consent, Installation, LaunchRequest, Proposal, Terms};
 use crate::skill_view::{PublisherView, SkillView};
@@ -49,6 +50,8 @@ pub enum Request {
         target: String,
         body: String,
     },
+    /// After its `Done`, the connection carries MCP.
+    Mcp(mcp::Client),
     Status,
     Reload,
     Events {

@@ -14,6 +14,7 @@ use super::wire::{self, Inbox};
 use super::{ControlSocket, Envelope, Reply, Request, VERSION, callers};
 
 use crate::api;
+use crate::mcp::Gateway;
 use crate::records::{EventFilter, path_text};
 use crate::refusal::{Kind, Refusal};
 use crate::service::{Caller, Denials, LaunchRequest, Opened, Service};
@@ -21,7 +22,7 @@ use crate::skill_view::SkillView;
 
 const MAX_REQUEST_BYTES: usize = 8192;
 /// The largest body of the API, escaped as a string.
-const MAX_ROOT_REQUEST_BYTES: usize = 2 * api::MAX_BODY_BYTES + MAX_REQUEST_BYTES;
+const MAX_API_REQUEST_BYTES: usize = 2 * api::MAX_BODY_BYTES + MAX_REQUEST_BYTES;
 
 /// For a request that is due.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -40,12 +41,16 @@ pub async fn serve(socket: &ControlSocket, service: Arc<Service>) {
 
 /// `group` is the launch group.
 pub async fn converse(stream: UnixStream, group: Option<u32>, service: Arc<Service>) {
-    let mut connection = Connection { stream, inbox: Inbox::new(MAX_REQUEST_BYTES), service };
+    let mut connection =
+        Connection { stream, inbox: Inbox::new(MAX_REQUEST_BYTES), service, gateway: None };
     if let Err(error) = connection.answer(group).await {
         let is_refused =
             error.downcast_ref().is_some_and(|it: &Refusal| it.kind == Kind::Forbidden);
         let reply = if is_refused { Reply::Refused } else { Reply::Error };
         let _ = connection.send([reply(format!("{error:#}"))], &[]).await;
+    } else if let Some(gateway) = connection.gateway {
+        // It fails only if the client has gone.
+        let _ = gateway.serve_stream(connection.stream).await;
     }
 }
 
@@ -57,6 +62,8 @@ struct Connection {
     stream: UnixStream,
     inbox: Inbox,
     service: Arc<Service>,
+    /// Set once the connection is to carry MCP.
+    gateway: Option<Gateway>,
 }
 
 /// Leaves a launch to the agent, however the conversation with its wrapper ends.
@@ -72,8 +79,8 @@ impl Connection {
     async fn answer(&mut self, group: Option<u32>) -> Result<()> {
         let caller = callers::identify(&self.stream, group, &self.service)?;
         let turn = caller.within.map(|launch| self.service.take_turn(launch)).transpose()?;
-        if caller.uid == 0 && caller.within.is_none() {
-            self.inbox = Inbox::new(MAX_ROOT_REQUEST_BYTES);
+        if caller.within.is_none() {
+            self.inbox = Inbox::new(MAX_API_REQUEST_BYTES);
         }
         let service = self.service.clone();
         let replies = match self.receive_soon().await? {
@@ -96,13 +103,15 @@ impl Connection {
                 _hung_up = self.receive() => return Ok(()),
             },
             Request::Status => vec![Reply::Status(service.status().await.into())],
-            _ if caller.uid != 0 => {
-                bail!("only root may do this; the launch group may use `run` and `status`")
+            Request::Mcp(client) => {
+                self.gateway = Some(Gateway { service, caller, client });
+                Vec::new()
             }
             Request::Api { method, target, body } => {
                 let (status, body) = api::call(service, caller, &method, &target, body).await?;
                 vec![Reply::Api { status, body }]
             }
+            _ if caller.uid != 0 => bail!(api::ONLY_ROOT),
             Request::Reload => vec![Reply::Reloaded(service.reload(caller).await?)],
             Request::Events { filter, follow } => return self.stream_events(filter, follow).await,
             Request::Runs => {

@@ -19,7 +19,7 @@ pub const METRICS: &[Metric] = &[
     Metric {
         name: "skillwall_decisions_total",
         labels: &["skill", "stage", "verdict"],
-        help: "Verdicts, counted in the kernel: exact even when events are lost.",
+        help: "Verdicts of the kernel and on tool calls: exact even when events are lost.",
         samples: decisions,
     },
     Metric {
@@ -97,9 +97,13 @@ pub const METRICS: &[Metric] = &[
 fn decisions(measurements: &Measurements) -> Vec<Sample<'_>> {
     let mut samples = Vec::new();
     for (skill, counters) in &measurements.skills {
-        for (stage, counts) in Stage::NAMES.iter().zip(counters.decisions) {
-            for (verdict, count) in Verdict::NAMES.iter().zip(counts) {
-                samples.push((vec![skill.as_str(), stage, verdict], count as f64));
+        for (&stage, counts) in Stage::ALL.iter().zip(counters.decisions) {
+            for (&verdict, count) in Verdict::ALL.iter().zip(counts) {
+                // Most skills make no tool calls.
+                if count > 0 || !stage.is_for_tools() && verdict != Verdict::Sanitize {
+                    samples
+                        .push((vec![skill.as_str(), stage.name(), verdict.name()], count as f64));
+                }
             }
         }
     }

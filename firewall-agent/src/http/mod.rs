@@ -1,5 +1,6 @@
 //! The server on `--listen`, and its routes that need no token: liveness, readiness and metrics.
 
+mod client;
 pub mod metrics;
 mod room;
 mod tls;
@@ -20,6 +21,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 
+pub use self::client::client_for;
 pub use self::room::Pass;
 use self::room::Room;
 pub use self::tls::Tls;

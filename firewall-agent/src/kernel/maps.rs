@@ -14,7 +14,7 @@ use firewall_common::state::{
     Flow, Globals, Launch, Learned, MAX_LAUNCHES, Naming, SKILL_SLOTS, SkillCounters, Slot,
     SocketGrant,
 };
-use firewall_policy::{Cents, SkillName};
+use firewall_policy::{Cents, SkillName, Stage, Verdict};
 
 use super::events::EventReader;
 use super::image::{Image, Pages};
@@ -151,6 +151,20 @@ impl Maps {
         if let Some(spend) = self.accounts.word(account, 0) {
             spend.update(SeqCst, SeqCst, |spend| spend.saturating_add(amount.billionths()));
         }
+    }
+
+    /// The same, unless the spend is no longer `seen`.
+    pub fn charge_account_at(&self, account: u32, seen: Cents, amount: Cents) -> bool {
+        let (seen, total) = (seen.billionths(), seen.saturating_add(amount).billionths());
+        self.accounts
+            .word(account, 0)
+            .is_none_or(|it| it.compare_exchange(seen, total, SeqCst, SeqCst).is_ok())
+    }
+
+    pub fn count_decision(&self, slot: u32, stage: Stage, verdict: Verdict) {
+        let index = stage as usize * Verdict::ALL.len() + verdict as usize;
+        let offset = offset_of!(SkillCounters, decisions) + index * size_of::<u64>();
+        self.skills.word(slot, offset).map(|word| word.fetch_add(1, SeqCst));
     }
 
     pub fn charge_skill(&self, slot: u32, amount: Cents) {

@@ -1,6 +1,6 @@
 //! The lines that tell a person, or a model, what was stopped and what would permit it.
 
-use firewall_policy::{ApprovalId, Verdict};
+use firewall_policy::ApprovalId;
 
 use crate::output;
 use crate::records::Denial;
@@ -24,26 +24,15 @@ impl DenialLog {
 
     pub fn add(&mut self, denial: &Denial) {
         let event = &denial.event;
-        let outcome = match &event.approval {
-            _ if event.verdict == Verdict::Deny => "denied".to_owned(),
-            Some(id) => format!("held for approval {id}"),
-            None => "held for approval".to_owned(),
-        };
         if denial.is_launch {
             self.held_launch.clone_from(&event.approval);
         }
-        let skill = event.skill.as_ref().map_or("", |skill| skill.as_str());
-        let what = format!("{outcome}: skill \"{skill}\" tried to {}", event.attempt());
+        let what = event.headline();
         if let Some((_, count)) = self.seen.iter_mut().find(|(seen, _)| *seen == what) {
             *count += event.count;
         } else if self.seen.len() == MAX_LINES {
             self.unprinted += event.count;
         } else {
-            let by = match (&event.policy, &event.rule) {
-                (Some(policy), Some(rule)) => format!("rule \"{rule}\" of policy \"{policy}\": "),
-                (Some(policy), None) => format!("policy \"{policy}\": "),
-                (None, _) => String::new(),
-            };
             let remedy = self.remedy(denial);
             let remedy = match &event.approval {
                 Some(id) => Some(format!(
@@ -53,7 +42,7 @@ impl DenialLog {
                 None => remedy,
             };
             let remedy = remedy.map(|it| format!(". To permit it, {it}"));
-            output::note(&format!("{what}; {by}{}{}", event.reason, remedy.unwrap_or_default()));
+            output::note(&format!("{}{}", event.told(), remedy.unwrap_or_default()));
             self.seen.push((what, event.count));
         }
     }

@@ -1,5 +1,6 @@
 //! The variables of a run: the caller's, without the credentials that its skill does not list.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::Path;
 
@@ -12,6 +13,9 @@ use crate::service::Terms;
 
 pub const RUN_ID: &str = "SKILLWALL_RUN_ID";
 
+/// Holds, as a JSON object, variables that are for the command and not for its wrapper.
+pub const COMMAND_ENVIRONMENT: &str = "SKILLWALL_COMMAND_ENVIRONMENT";
+
 /// `None` removes a variable.
 pub type Changes = Vec<(OsString, Option<OsString>)>;
 
@@ -22,10 +26,12 @@ pub fn changes(
     identity: &Identity,
     files: &Files,
     scratch: Option<&Path>,
+    given: &BTreeMap<String, String>,
 ) -> Changes {
     let is_withheld = |(name, value): &(OsString, OsString)| {
         let name = name.to_string_lossy();
-        is_credential(&name, &value.to_string_lossy())
+        name != COMMAND_ENVIRONMENT
+            && is_credential(&name, &value.to_string_lossy())
             && !terms.confinement.env.iter().any(|listed| *listed == name)
     };
     let mut removed: Vec<OsString> =
@@ -44,10 +50,12 @@ pub fn changes(
         |path: OsString| !Path::new(&path).canonicalize().is_ok_and(|it| files.is_writable(&it));
     removed.extend(std::env::var_os("TMPDIR").is_some_and(is_closed).then(|| "TMPDIR".into()));
 
+    removed.push(COMMAND_ENVIRONMENT.into());
+
     let own = [(RUN_ID, run.as_str().as_ref()), ("SKILLWALL_SOCKET", terms.control.as_ref())];
-    let set = own
-        .into_iter()
-        .chain(identity.environment())
+    let set = (identity.environment().into_iter())
+        .chain(given.iter().map(|(name, value)| (name.as_str(), value.as_ref())))
+        .chain(own)
         .chain(
             scratch
                 .into_iter()

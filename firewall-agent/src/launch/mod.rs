@@ -17,6 +17,7 @@ mod tether;
 mod waiting;
 mod workplace;
 
+use std::collections::BTreeMap;
 use std::ffi::{CString, OsString};
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
@@ -33,7 +34,7 @@ pub use self::broker::can_tell_sockets;
 use self::broker::{Broker, Listed};
 use self::child::{Child, Command};
 use self::denials::DenialLog;
-pub use self::environment::RUN_ID;
+pub use self::environment::{COMMAND_ENVIRONMENT, RUN_ID};
 pub use self::files::Landlock;
 use self::files::{Bounds, Files};
 use self::leash::Scratch;
@@ -64,6 +65,8 @@ pub struct Order<'a> {
     pub user: Option<&'a str>,
     /// On top of what the skill's entry lists.
     pub extra: Confinement,
+    /// Set for the command, whatever they look like.
+    pub variables: &'a BTreeMap<String, String>,
 }
 
 /// Returns the exit code. An error is skillwall's own failure.
@@ -227,7 +230,14 @@ fn confine(
             .map(|word| CString::new(word.as_bytes()))
             .collect::<Result<_, _>>()?,
         filter: Filter::compile(landlock, terms.guard, terms.is_nested)?,
-        environment: environment::changes(tether.run(), terms, &identity, &files, scratch),
+        environment: environment::changes(
+            tether.run(),
+            terms,
+            &identity,
+            &files,
+            scratch,
+            order.variables,
+        ),
         identity,
         files,
     };

@@ -117,7 +117,7 @@ impl Service {
         let (mut replay, mut shifts) = (Replay::new(&draft), HashMap::<_, u64>::new());
         let (mut actions, mut inexact) = (0, 0);
         for event in events.iter().rev() {
-            let Some((skill, tool)) = event.skill.as_ref().zip(event.tool.as_ref()) else {
+            let Some((skill, tool)) = event.actor().zip(event.tool.as_ref()) else {
                 continue;
             };
             let own = config.attachments.get(skill).map(|it| &config.policies[it.policy]);

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use firewall_common::event::{Fault, Header};
-use firewall_policy::{Mode, SkillName, Verdict};
+use firewall_policy::{Mode, RunId, SkillName, Verdict};
 use serde_json::json;
 
 use super::report::total_spend;
@@ -91,7 +91,26 @@ impl Watches {
     }
 }
 
+/// What a launch, or a run's tool calls, make of one event.
+struct Seen {
+    /// The tool before.
+    after: Option<String>,
+    denied: Option<String>,
+    /// How many count, if the denial is the skill's fault.
+    denials: Option<u32>,
+}
+
 impl Manner {
+    fn see(&mut self, event: &Event, is_at_fault: bool) -> Seen {
+        let denied = (event.verdict == Verdict::Deny).then(|| event.attempt());
+        let denials = denied.as_ref().filter(|_| is_at_fault).map(|it| self.count(it, event.count));
+        Seen {
+            after: event.tool.clone().and_then(|it| self.last_tool.replace(it)),
+            denied,
+            denials,
+        }
+    }
+
     /// How many of these denials count.
     fn count(&mut self, attempt: &str, denials: u64) -> u32 {
         let key = if self.denied.len() < MAX_DENIED { self.hasher.hash_one(attempt) } else { 0 };
@@ -113,29 +132,53 @@ impl Service {
         let Some(launch) = outermost.and_then(|id| state.ledger.launches.get_mut(&id)) else {
             return Vec::new();
         };
-        let (skill, run, time) = (launch.skill.clone(), launch.run.clone(), event.time);
         // Not what a cap, a mode, a person or a change of policy has stopped.
         let is_at_fault = event.verdict == Verdict::Deny
             && [header.over_cap, header.mode, header.mid_flow] == [0; 3]
             && header.fault != Fault::Rejected as u8;
-        let denied = (event.verdict == Verdict::Deny).then(|| event.attempt());
-        let denials =
-            denied.as_ref().filter(|_| is_at_fault).map(|it| launch.manner.count(it, event.count));
+        let (skill, run) = (launch.skill.clone(), launch.run.clone());
+        let seen = launch.manner.see(event, is_at_fault);
+        self.watch(state, &skill, Some(&run), event, seen)
+    }
 
-        let first = || Watched::new(&skill, Baseline::starting(time), None);
+    /// The same for a tool call that `skill` owns.
+    pub(super) fn watch_call(
+        &self,
+        state: &mut State,
+        skill: &SkillName,
+        event: &Event,
+        is_at_fault: bool,
+    ) -> Vec<Event> {
+        if !state.registry.skills.contains_key(skill) {
+            return Vec::new();
+        }
+        let run = event.run.as_ref().and_then(|it| state.ledger.runs.get_mut(it));
+        let seen = run.map_or(&mut Manner::default(), |it| &mut it.manner).see(event, is_at_fault);
+        self.watch(state, skill, event.run.as_ref(), event, seen)
+    }
+
+    fn watch(
+        &self,
+        state: &mut State,
+        skill: &SkillName,
+        run: Option<&RunId>,
+        event: &Event,
+        seen: Seen,
+    ) -> Vec<Event> {
+        let (Seen { after, denied, denials }, time) = (seen, event.time);
+        let first = || Watched::new(skill, Baseline::starting(time), None);
         let watched = state.watches.by_skill.entry(skill.clone()).or_insert_with(first);
         watched.is_saved = false;
         let mut anomalies = Vec::new();
         if let Some(tool) = &event.tool {
-            let after = launch.manner.last_tool.replace(tool.clone());
             let (after, denied) = (after.as_deref(), denied.as_deref());
-            let sighting = Sighting { time, run: &run, tool, after, denied, count: event.count };
+            let sighting = Sighting { time, run, tool, after, denied, count: event.count };
             anomalies = watched.watch.see(&sighting, state.policy.config.anomaly_warmup);
         }
         let is_streak = time.since(*watched.clean_since.get_or_insert(time)) >= CLEAN_STREAK;
-        watched.clean_since.take_if(|_| is_streak || is_at_fault);
+        watched.clean_since.take_if(|_| is_streak || denials.is_some());
         let deed = denials.map(Deed::Denials).or(is_streak.then_some(Deed::CleanHour));
-        let mut news = Vec::from_iter(deed.and_then(|deed| self.judge(state, &skill, deed)));
+        let mut news = Vec::from_iter(deed.and_then(|deed| self.judge(state, skill, deed)));
         news.extend(anomalies.into_iter().flat_map(|it| self.raise(state, it)));
         news
     }

@@ -5,6 +5,7 @@ use firewall_common::event::Hold;
 use firewall_policy::{Mode, Protocol, SkillName, Verdict, printable};
 use tokio::sync::watch;
 
+use super::sequences::RESTRICTED;
 use super::{Service, State, advice, attribution};
 use crate::kernel::{Batch, RawEvent, uptime};
 use crate::records::{Action, Denial, Event, EventFilter, FOR_ENCLOSING_SKILL};
@@ -62,6 +63,10 @@ impl Service {
         let mut raws = raws.iter();
         events.retain(|_| raws.next().is_some_and(|it| !it.header.is_reminder()));
         events.extend(news);
+        if !state.calls.is_empty() {
+            events.append(&mut state.calls);
+            events.sort_by_key(|it| it.time);
+        }
         self.record(events);
 
         if state.stale_tags_until.take_if(|it| *it <= state.reader.reached).is_some() {
@@ -103,6 +108,7 @@ impl State {
         }
         if !event.verdict.passes() {
             self.log(&event);
+            self.keep_to_tell(id, &event);
             let skill = outer.as_ref().or(event.skill.as_ref()).filter(|_| !is_restricted);
             self.tell_wrapper(raw, &event, skill);
             if let Action::Egress { dest, open_flow, .. } = &event.action
@@ -129,7 +135,7 @@ impl State {
         };
         (event.policy, event.rule) =
             (Some(restriction.policy.clone()), Some(restriction.rule.clone()));
-        event.reason = "its run has completed that sequence, and is restricted since".to_owned();
+        event.reason = RESTRICTED.to_owned();
         true
     }
 
@@ -150,7 +156,7 @@ impl State {
         }));
     }
 
-    fn log(&mut self, event: &Event) {
+    pub(super) fn log(&mut self, event: &Event) {
         let (second, (latest, count)) = (uptime().as_secs(), self.logged);
         self.logged = (second, if latest == second { count.saturating_add(1) } else { 1 });
         if self.logged.1 <= LOGGED_DENIALS {

@@ -86,8 +86,12 @@ impl Service {
 
 /// By the rules alone, whatever the skill's mode is.
 fn discovered(config: &Config, Tool { count, first, last, event }: Tool) -> Option<DiscoveredTool> {
-    let (skill, tool) = event.skill.clone().zip(event.tool.clone())?;
-    let is_program = matches!(event.action, records::Action::Exec { .. });
+    let (skill, tool) = event.actor().cloned().zip(event.tool.clone())?;
+    let kind = match event.action {
+        records::Action::Exec { .. } => ToolKind::Program,
+        _ if event.stage.is_for_tools() => ToolKind::Tool,
+        _ => ToolKind::Destination,
+    };
     let subject =
         Subject { skill: &skill, mode: Mode::Allow, spent: Cents::default(), is_online: true };
     let (verdict, policy, rule) =
@@ -104,7 +108,7 @@ fn discovered(config: &Config, Tool { count, first, last, event }: Tool) -> Opti
     Some(DiscoveredTool {
         skill,
         tool,
-        kind: if is_program { ToolKind::Program } else { ToolKind::Destination },
+        kind,
         status: if rule.is_some() { Coverage::Covered } else { Coverage::Gap },
         verdict,
         policy,

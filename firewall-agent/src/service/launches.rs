@@ -1,6 +1,5 @@
 //! The life of a launch, as its wrapper drives it: open, start, finish.
 
-use std::collections::HashMap;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use super::ledger::{Launch, Run};
-use super::{Caller, Confirmation, Service, Terms};
+use super::{Caller, Confirmation, Service, State, Terms};
 use crate::kernel::process::{self, Identity};
 use crate::kernel::{Cgroup, Whereabouts, padded};
 use crate::records::Denial;
@@ -52,13 +51,7 @@ impl Service {
         self.refresh(&request.skill).await?;
         let approved = request.approval.as_ref().map(|id| self.redeem(id, &request)).transpose()?;
         let Some(run) = request.run.clone().or(approved.flatten()) else {
-            let fresh = format!("r-{:012x}", rand::random::<u64>() >> 16);
-            return self.register(
-                request,
-                fresh.try_into().map_err(anyhow::Error::msg)?,
-                None,
-                caller,
-            );
+            return self.register(request, RunId::numbered(rand::random()), None, caller);
         };
         let _alone = self.resuming.lock().await;
         let stored = self.history.run(run.clone()).await?;
@@ -102,19 +95,13 @@ impl Service {
         let cgroup = cgroup.context("cannot create the run's cgroup")?;
         let (wrapper, denials) = mpsc::channel(WAITING_DENIALS);
         let launch = Launch {
-            skill: request.skill,
-            slot,
-            run: run.clone(),
             session: request.session.or(outer_session.flatten()),
             request: request.request.or(outer_request.flatten()),
             scopes,
-            manner: Default::default(),
             parent: caller.within,
             cgroup: Some(cgroup.clone()),
-            nesting: Default::default(),
-            leader: None,
             wrapper: Some(wrapper),
-            executables: HashMap::new(),
+            ..Launch::ended(request.skill, slot, run.clone())
         };
         let record = stored.unwrap_or_else(|| store::Run {
             is_named: request.run.is_some(),
@@ -236,7 +223,9 @@ impl Service {
         for (id, _) in orphans.into_iter().filter(|it| !it.1.is_some_and(Identity::is_running)) {
             self.try_to_end(id, None);
         }
-        self.state().ledger.release_expired(&self.kernel.maps, &self.history);
+        let State { ledger, untold, .. } = &mut *self.state();
+        ledger.release_expired(&self.kernel.maps, &self.history);
+        untold.retain(|id, _| ledger.launches.contains_key(id));
     }
 
     fn try_to_end(&self, id: u64, exit_code: Option<u8>) -> bool {
@@ -262,7 +251,7 @@ impl Service {
     }
 }
 
-fn pinned(launch: &Launch, run: &Run) -> state::Launch {
+pub(super) fn pinned(launch: &Launch, run: &Run) -> state::Launch {
     state::Launch {
         skill: launch.slot,
         account: run.account,

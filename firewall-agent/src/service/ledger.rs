@@ -9,10 +9,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use firewall_common::grant::Scopes;
-use firewall_common::state::MAX_LAUNCHES;
-use firewall_policy::{RequestId, RunId, SessionId, SkillName};
+use firewall_common::state::{MAX_DEPTH, MAX_LAUNCHES};
+use firewall_policy::{Cents, RequestId, RunId, SessionId, SkillName};
 use tokio::sync::mpsc;
 
+use super::calls::is_visit;
 use super::conduct::Manner;
 use super::nesting::Nesting;
 use super::registry::name_in_slot;
@@ -52,6 +53,8 @@ pub struct Run {
     pub account: u32,
     /// Stands for it among the learned addresses. A nested run shares its parent's, and so its quota.
     pub memory: u64,
+    /// Of its tool calls.
+    pub manner: Manner,
     live: usize,
     /// Launches that are live or lingering.
     held: usize,
@@ -79,6 +82,25 @@ impl Run {
 }
 
 impl Launch {
+    /// One with no cgroup, and nothing but these.
+    pub fn ended(skill: SkillName, slot: u32, run: RunId) -> Self {
+        Self {
+            skill,
+            slot,
+            run,
+            session: None,
+            request: None,
+            scopes: Scopes::default(),
+            manner: Manner::default(),
+            parent: None,
+            cgroup: None,
+            nesting: Nesting::default(),
+            leader: None,
+            wrapper: None,
+            executables: HashMap::new(),
+        }
+    }
+
     /// The record of a run that starts with this launch.
     pub fn first_record(&self, parent: Option<RunId>) -> store::Run {
         store::Run {
@@ -104,28 +126,22 @@ impl Ledger {
         let mut ledger = Self::default();
         let mut cgroups = kernel.root.runs();
         for (id, pinned) in kernel.maps.launches()? {
-            let names =
-                name_in_slot(&kernel.maps, pinned.skill).zip(unpadded::<RunId>(&pinned.run));
-            let Some((skill, run)) = names else {
+            let unowned = is_visit(id).then(|| SkillName::unowned().clone());
+            let skill = unowned.or_else(|| name_in_slot(&kernel.maps, pinned.skill));
+            let Some((skill, run)) = skill.zip(unpadded::<RunId>(&pinned.run)) else {
                 // A self-test that was cut short.
                 kernel.maps.remove_launch(id);
                 continue;
             };
             let leader = Identity { pid: pinned.leader, started: pinned.leader_started };
             let launch = Launch {
-                skill,
-                slot: pinned.skill,
-                run: run.clone(),
                 session: unpadded(&pinned.session),
                 request: unpadded(&pinned.request),
                 scopes: pinned.scopes,
-                manner: Manner::default(),
                 parent: (pinned.parent != 0).then_some(pinned.parent),
                 cgroup: cgroups.remove(&id),
-                nesting: Nesting::default(),
                 leader: (leader.pid != 0).then_some(leader),
-                wrapper: None,
-                executables: HashMap::new(),
+                ..Launch::ended(skill, pinned.skill, run.clone())
             };
             if let Entry::Vacant(entry) = ledger.runs.entry(run.clone()) {
                 let unsaved = || store::Run { launches: 1, ..launch.first_record(None) };
@@ -134,6 +150,7 @@ impl Ledger {
                     record,
                     account: pinned.account,
                     memory: pinned.memory,
+                    manner: Manner::default(),
                     live: 0,
                     held: 0,
                 });
@@ -187,9 +204,24 @@ impl Ledger {
             Entry::Vacant(entry) => {
                 let account = self.free_accounts.pop().context("no account is free")?;
                 maps.open_account(account, record.spend);
-                entry.insert(Run { record, account, memory, live: 0, held: 0 })
+                entry.insert(Run {
+                    record,
+                    account,
+                    memory,
+                    manner: Manner::default(),
+                    live: 0,
+                    held: 0,
+                })
             }
         })
+    }
+
+    /// What a nested run has spent, those around it have.
+    pub fn charge_outer_runs(&self, id: &RunId, amount: Cents, maps: &Maps) {
+        let outer = |run: &&Run| self.runs.get(run.record.parent.as_ref()?);
+        for run in std::iter::successors(self.runs.get(id), outer).take(MAX_DEPTH).skip(1) {
+            maps.charge_account(run.account, amount);
+        }
     }
 
     /// Forgets a run that has no launch.
@@ -210,7 +242,7 @@ impl Ledger {
         self.insert(id, launch);
     }
 
-    fn insert(&mut self, id: u64, launch: Launch) {
+    pub fn insert(&mut self, id: u64, launch: Launch) {
         if let Some(run) = self.runs.get_mut(&launch.run) {
             run.held += 1;
             run.live += usize::from(launch.cgroup.is_some());

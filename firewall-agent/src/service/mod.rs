@@ -6,6 +6,7 @@ mod approvals;
 mod attribution;
 mod autonomy;
 mod caller;
+mod calls;
 mod changes;
 mod conduct;
 mod definitions;
@@ -25,6 +26,7 @@ mod report;
 mod review;
 mod runs;
 mod sequences;
+mod servers;
 mod settings;
 mod skill_edits;
 mod skills;
@@ -47,6 +49,8 @@ use tokio::sync::{Notify, watch};
 
 use self::approvals::Desk;
 pub use self::caller::{Caller, Via};
+pub use self::calls::Proof;
+use self::calls::{Claims, Untold};
 use self::conduct::Watches;
 use self::definitions::Definitions;
 use self::health::Monitor;
@@ -57,11 +61,15 @@ use self::policy::{Policy, Reloads};
 use self::registry::Registry;
 pub use self::report::Measurements;
 use self::sequences::Trails;
+pub use self::servers::Relayed;
+use self::servers::Servers;
 pub use self::skill_edits::SkillEdit;
 pub use self::terms::{Confirmation, Terms};
 use self::upkeep::Tidied;
 use crate::kernel::{BackendChoice, EventReader, Kernel, Places, process};
+use crate::records::Event;
 use crate::store::{Document, History, Settings, Store};
+use crate::views::TokenId;
 use crate::{name_service, policy_files};
 
 pub struct Setup {
@@ -101,6 +109,12 @@ struct State {
     definitions: Definitions,
     desk: Desk,
     trails: Trails,
+    claims: Claims,
+    servers: Servers,
+    token_policies: HashMap<TokenId, String>,
+    /// The events of tool calls that are not in the history yet.
+    calls: Vec<Event>,
+    untold: Untold,
     watches: Watches,
     /// The latest second with a denial, and how many it had.
     logged: (u64, u32),
@@ -152,6 +166,11 @@ impl Service {
                 Desk::default()
             },
             trails: Trails::new(),
+            claims: Claims::default(),
+            servers: servers::restore(&settings)?,
+            token_policies: tokens::policies(&settings)?,
+            calls: Vec::new(),
+            untold: Untold::new(),
             watches,
             logged: (0, 0),
             legend: settings.rulings()?,
@@ -190,6 +209,7 @@ impl Service {
             _state_lock: lock,
         });
         service.after_install(&mut service.state());
+        service.end_leftover_servers();
         service.start_upkeep()?;
         process::release_free_memory();
         Ok(service)
@@ -197,6 +217,7 @@ impl Service {
 
     /// Stores what is not stored yet. Enforcement goes on.
     pub async fn stop(&self) {
+        self.end_leftover_servers();
         self.catch_up().await;
         self.save_spend();
         self.tend_conduct();

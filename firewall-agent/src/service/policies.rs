@@ -12,8 +12,8 @@ use crate::refusal::{Kind, require};
 use crate::views::PolicyDetail;
 
 /// They are shown with a policy, and may come back with it.
-const DERIVED: [&str; 6] =
-    ["id", "rule_count", "attachment_count", "attachments", "file", "warnings"];
+const DERIVED: [&str; 7] =
+    ["id", "rule_count", "attachment_count", "attachments", "tokens", "file", "warnings"];
 
 pub fn find<'a>(config: &'a Config, name: &str) -> Result<&'a Policy> {
     config.policy_named(name).ok_or_else(|| {
@@ -91,6 +91,9 @@ impl State {
             config.attachments.iter().filter(|it| config.policies[it.1.policy].name == policy.name);
         let attachments: Vec<_> =
             own.map(|it| it.0.clone()).filter(|it| self.registry.find(it).is_ok()).collect();
+        let mut tokens: Vec<_> =
+            self.token_policies.iter().filter(|it| *it.1 == policy.name).map(|it| *it.0).collect();
+        tokens.sort_by_key(|it| it.0);
         PolicyDetail {
             id: policy.name.clone(),
             name: policy.name.clone(),
@@ -99,8 +102,9 @@ impl State {
             default_verdict: policy.default_verdict,
             shadow_mode: policy.shadow_mode,
             presets: policy.presets.iter().map(|it| it.name.to_owned()).collect(),
-            rule_count: policy.rules.len() + policy.sequences.len(),
-            attachment_count: attachments.len(),
+            rule_count: policy.all_rules().count(),
+            attachment_count: attachments.len() + tokens.len(),
+            tokens,
             attachments,
             file: is_in_file(&policy.place).then(|| policy.place.file.to_string()),
             rules: None,
@@ -176,13 +180,16 @@ impl Service {
     ) -> Result<PolicyDetail> {
         self.exclusively(move |service| {
             let old = service.policy_as_written(&name)?;
-            let edit = Edit { caller, action: "policy.deleted", target: &name, can_be_undone: false };
+            let edit =
+                Edit { caller, action: "policy.deleted", target: &name, can_be_undone: false };
             service.redefine(edit, |config, managed| {
                 check_policy(config, &name)?;
-                if let Some(skill) = old.attachments.first() {
+                let skill = old.attachments.first().map(|it| format!("\"{it}\""));
+                if let Some(user) = skill.or(old.tokens.first().map(|it| format!("the token {it}")))
+                {
                     let (name, count) = (quoted(&name), old.attachment_count);
                     return Err(Kind::Conflict.says(format!(
-                        "the policy {name} is attached to \"{skill}\" ({count} in all); detach it first"
+                        "the policy {name} is attached to {user} ({count} in all); detach it first"
                     )));
                 }
                 managed.policies.remove(&name);

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use firewall_policy::{Config, Directory, Loaded, Mode, SkillName, printable};
 use serde_json::json;
 
+use super::calls::Claims;
 use super::definitions::Definitions;
 use super::registry::{Registry, Skill};
 use super::{Caller, Service, State};
@@ -79,6 +80,9 @@ impl State {
         }
         maps.install(&policy.image)?;
         registry.name_slots(maps);
+        self.claims = Claims::of(&registry);
+        self.servers
+            .retain(|name, _| registry.skills.get(name).is_some_and(|it| it.record.is_some()));
         (self.registry, self.policy) = (registry, policy);
         Ok(stored)
     }

@@ -141,6 +141,7 @@ impl Registry {
         Ok(match self.skills.entry(name.clone()) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(entry) => {
+                require!(Invalid, !name.is_unowned(), "the name \"{name}\" is reserved");
                 let slot = self
                     .free
                     .pop_first()

@@ -92,7 +92,7 @@ impl Service {
             enabled: policy.enabled,
             shadow_mode: policy.shadow_mode,
             default_verdict: policy.default_verdict.to_string(),
-            rules: policy.rules.len(),
+            rules: policy.all_rules().count(),
         });
         Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),

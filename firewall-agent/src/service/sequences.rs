@@ -15,6 +15,8 @@ use crate::store::Restriction;
 /// Of runs that have ended. Their ids may be given again within a window.
 const MAX_DORMANT: usize = 100_000;
 
+pub const RESTRICTED: &str = "its run has completed that sequence, and is restricted since";
+
 /// By run and by the fingerprint of the rule, each with the time after which it is of no use.
 pub type Trails = HashMap<(RunId, u64), (Progress, Duration)>;
 
@@ -62,7 +64,7 @@ impl Service {
             let mut parts = Vec::new();
             for (_, launch) in state.ledger.chain(raw.header.actor.cgroup) {
                 let Some(policy) = config.policy_of(&launch.skill) else { continue };
-                for (rule, steps) in config.sequences_with(&launch.skill, &action) {
+                for (rule, steps) in config.sequences_with(policy, &launch.skill, &action) {
                     let key = (launch.run.clone(), rule.fingerprint);
                     if parts.iter().all(|(known, _, _, _, _)| *known != key) {
                         parts.push((key, launch.skill.clone(), policy, rule, steps));
@@ -151,7 +153,7 @@ impl State {
     pub(super) fn forget_old_trails(&mut self) {
         let (reached, is_full) = (self.reader.reached, self.trails.len() > MAX_DORMANT);
         self.trails.retain(|(run, _), (_, until)| {
-            *until >= reached && (!is_full || self.ledger.is_live(run))
+            *until >= reached && (!is_full || self.ledger.runs.contains_key(run))
         });
     }
 }

@@ -84,7 +84,8 @@ impl Service {
         if let Some(policy) = &edit.policy {
             policies::attach(config, &mut Managed::default(), name, policy.as_deref())?;
         }
-        let is_given = skill.record.as_ref().is_some_and(|it| it.origin.file().is_none());
+        let is_given =
+            skill.record.as_ref().is_some_and(|it| matches!(it.origin, Origin::Given(_)));
         require!(
             Conflict,
             edit.manifest.is_none() || is_given,

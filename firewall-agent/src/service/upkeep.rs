@@ -82,7 +82,10 @@ impl Service {
 
     async fn read_events(self: Arc<Self>, [urgent, bulk]: [AsyncFd<OwnedFd>; 2]) {
         loop {
-            let is_busy = !self.state().ledger.launches.is_empty();
+            let is_busy = {
+                let state = self.state();
+                !state.ledger.launches.is_empty() || !state.calls.is_empty()
+            };
             // A sequence is matched after the fact, so the sooner the better.
             let poll =
                 if self.state().policy.has_sequences() { Duration::ZERO } else { POLL_INTERVAL };

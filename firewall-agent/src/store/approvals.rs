@@ -1,5 +1,7 @@
 //! Held actions, and what became of each.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 use firewall_policy::{Ruling, RunId, SkillName};
 use rusqlite::params;
@@ -55,6 +57,31 @@ pub struct Answered {
 }
 
 impl Approval {
+    /// One that no action is tied to yet.
+    pub fn pending(event: &Event, run: RunId, owner: &SkillName, timeout: Duration) -> Self {
+        Self {
+            id: ApprovalId::numbered(rand::random()),
+            state: ApprovalState::Pending,
+            event: event.clone(),
+            attempts: event.count,
+            run,
+            is_run_named: true,
+            owner: owner.clone(),
+            held_for: owner.clone(),
+            ruling: None,
+            is_admission: false,
+            content: None,
+            action: 0,
+            run_scope: 0,
+            skill_scope: 0,
+            expires: Moment::now().plus(timeout),
+            answer: None,
+            grant: None,
+            used: None,
+            is_notified: false,
+        }
+    }
+
     /// Whether it is for this skill, or for one that it launched.
     pub fn concerns(&self, skill: &SkillName) -> bool {
         self.owner == *skill || self.event.skill.as_ref() == Some(skill)

@@ -1,9 +1,9 @@
 //! Events, runs and what is summed up from them. One thread writes, in order; each question has a
 //! connection of its own. So a slow disk holds up nothing else.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
 
 use anyhow::{Context, Result};
 use firewall_policy::{Cents, Mode, RunId, SessionId, SkillName};
@@ -49,6 +49,7 @@ pub const MIGRATIONS: &[&str] = &["
         audit INTEGER NOT NULL,
         deny INTEGER NOT NULL,
         pending INTEGER NOT NULL,
+        sanitize INTEGER NOT NULL,
         tools INTEGER NOT NULL,
         first INTEGER NOT NULL,
         last INTEGER NOT NULL,
@@ -107,6 +108,17 @@ pub struct History {
     backlog: Arc<Backlog>,
     /// `None` if it is in memory.
     path: Option<PathBuf>,
+    /// For finding one run, which takes less than opening a connection or changing threads would.
+    finder: Option<Mutex<Connection>>,
+}
+
+const UNREADABLE: &str = "cannot read the history database";
+
+fn open_to_read(path: &Path) -> rusqlite::Result<Connection> {
+    Connection::open_with_flags(
+        path,
+        OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )
 }
 
 impl History {
@@ -121,7 +133,8 @@ impl History {
         std::thread::Builder::new()
             .name("history".to_owned())
             .spawn(move || writer.work(&queue))?;
-        Ok(Self { jobs, backlog, path })
+        let finder = path.as_deref().map(open_to_read).transpose()?.map(Mutex::new);
+        Ok(Self { jobs, backlog, path, finder })
     }
 
     pub fn add_events(&self, mut events: Vec<Event>) {
@@ -164,11 +177,16 @@ impl History {
         if let Some(run) = self.backlog.runs().get(&id) {
             return Ok(Some(run.clone()));
         }
-        self.read(move |database| {
-            let mut query = database.prepare("SELECT run FROM runs WHERE name = ?")?;
+        let find = move |database: &Connection| {
+            let mut query = database.prepare_cached("SELECT run FROM runs WHERE name = ?")?;
             query.query_and_then([id.as_str()], |row| json_at(row, 0))?.next().transpose()
-        })
-        .await
+        };
+        match &self.finder {
+            Some(finder) => {
+                find(&finder.lock().unwrap_or_else(PoisonError::into_inner)).context(UNREADABLE)
+            }
+            None => self.ask_writer(find).await,
+        }
     }
 
     pub async fn active_runs(&self) -> Result<Vec<Run>> {
@@ -193,9 +211,8 @@ impl History {
         question: impl FnOnce(&Connection) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let Some(path) = self.path.clone() else { return self.ask_writer(question).await };
-        let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        let read = move || question(&Connection::open_with_flags(path, flags)?);
-        tokio::task::spawn_blocking(read).await?.context("cannot read the history database")
+        let read = move || question(&open_to_read(&path)?);
+        tokio::task::spawn_blocking(read).await?.context(UNREADABLE)
     }
 
     async fn ask_writer<T: Send + 'static>(

@@ -6,6 +6,7 @@ mod audit;
 mod events;
 mod history;
 mod records;
+mod servers;
 mod settings;
 mod tallies;
 mod tokens;
@@ -23,6 +24,7 @@ pub use self::approvals::{Answered, Approval};
 pub use self::events::Direction;
 pub use self::history::{History, Restriction, Run};
 pub use self::records::{Change, Record, shortened};
+pub use self::servers::{Offer, Server};
 pub use self::settings::{Document, Settings, StoredSkill};
 pub use self::tools::Tool;
 use crate::lock;
@@ -40,6 +42,8 @@ impl Store {
         )?;
         let lock = Some(lock::directory(directory, "state directory")?);
         let settings = open(&directory.join("settings.db"), settings::MIGRATIONS, "FULL")?;
+        // It holds the credentials of servers.
+        settings.pragma_update(None, "secure_delete", true)?;
         // A power cut may lose its last moments, but cannot corrupt it.
         let path = std::path::absolute(directory.join("history.db"))?;
         let history = open(&path, history::MIGRATIONS, "NORMAL")?;

@@ -98,6 +98,7 @@ fn apply(database: &Connection, name: &SkillName, change: &Change<'_>) -> Result
             )?;
         }
         Change::Remove { time } => {
+            database.execute("DELETE FROM servers WHERE name = ?", [name.as_str()])?;
             database.execute(
                 "UPDATE records SET removed = ? WHERE name = ? AND removed IS NULL",
                 [time, name.as_str()],

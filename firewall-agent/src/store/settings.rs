@@ -42,6 +42,7 @@ pub const MIGRATIONS: &[&str] = &["
         approval TEXT NOT NULL
     ) STRICT;
     CREATE TABLE tokens (id TEXT PRIMARY KEY, hash BLOB UNIQUE, token TEXT NOT NULL) STRICT;
+    CREATE TABLE servers (name TEXT PRIMARY KEY, server TEXT NOT NULL) STRICT;
     CREATE TABLE audit (id INTEGER PRIMARY KEY, row TEXT NOT NULL, undo TEXT) STRICT;
 "];
 

@@ -17,11 +17,11 @@ use crate::views::{Group, Rollup, Tally, Verdicts};
 const MAX_TALLIES: i64 = 100_000;
 /// The count of distinct tools stops here.
 const MAX_TOOLS: usize = 1000;
-const COLUMNS: &str = "allow, audit, deny, pending, tools, first, last";
+const COLUMNS: &str = "allow, audit, deny, pending, tools, first, last, sanitize";
 
 struct Sum<'a> {
     skill: Option<&'a SkillName>,
-    verdicts: [u64; 4],
+    verdicts: [u64; 5],
     tools: HashSet<i64>,
     first: Moment,
     last: Moment,
@@ -61,7 +61,7 @@ impl<'a> Sums<'a> {
         ] {
             let Some(name) = name else { continue };
             let empty =
-                || Sum { skill, verdicts: [0; 4], tools: HashSet::new(), first: time, last: time };
+                || Sum { skill, verdicts: [0; 5], tools: HashSet::new(), first: time, last: time };
             let sum = self.0.entry((group, name)).or_insert_with(empty);
             (sum.first, sum.last) = (sum.first.min(time), sum.last.max(time));
             add(sum);
@@ -70,20 +70,31 @@ impl<'a> Sums<'a> {
 
     pub fn save(self, database: &Connection) -> Result<()> {
         let mut upsert = database.prepare_cached(
-            "INSERT INTO tallies VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, 0, ?8, ?9)
+            "INSERT INTO tallies VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?10, 0, ?8, ?9)
              ON CONFLICT DO UPDATE SET allow = allow + ?4, audit = audit + ?5, deny = deny + ?6,
-                pending = pending + ?7, first = min(first, ?8), last = max(last, ?9)
+                pending = pending + ?7, sanitize = sanitize + ?10,
+                first = min(first, ?8), last = max(last, ?9)
              RETURNING id, tools",
         )?;
         let mut add_tool =
             database.prepare_cached("INSERT OR IGNORE INTO tallied_tools VALUES (?, ?)")?;
         let mut count = database.prepare_cached("UPDATE tallies SET tools = ? WHERE id = ?")?;
         for ((group, name), sum) in self.0 {
-            let [allow, audit, deny, pending] = sum.verdicts.map(|it| it as i64);
+            let [allow, audit, deny, pending, sanitize] = sum.verdicts.map(|it| it as i64);
             let (skill, first, last) =
                 (sum.skill.map(SkillName::as_str), sum.first.millis(), sum.last.millis());
-            let values =
-                params![group.to_string(), name, skill, allow, audit, deny, pending, first, last];
+            let values = params![
+                group.to_string(),
+                name,
+                skill,
+                allow,
+                audit,
+                deny,
+                pending,
+                first,
+                last,
+                sanitize
+            ];
             let (id, before): (i64, i64) = upsert.query_row(values, |row| row.try_into())?;
             let mut tools = before as usize;
             for tool in sum.tools {
@@ -125,6 +136,7 @@ fn tally(row: &Row<'_>) -> Result<Tally> {
             audit: count(1)?,
             deny: count(2)?,
             pending_approval: count(3)?,
+            sanitize: count(7)?,
         },
         distinct_tools: count(4)?,
         first_seen: number(5)?.map(Moment::from_millis),
@@ -142,7 +154,7 @@ impl History {
                  LEFT JOIN tallies ON kind = 'run' AND tallies.name = runs.name WHERE {only}"
             ))?;
             let id = [id.as_ref().map(RunId::as_str)];
-            query.query_and_then(id, |row| Ok((json_at(row, 7)?, tally(row)?)))?.collect()
+            query.query_and_then(id, |row| Ok((json_at(row, 8)?, tally(row)?)))?.collect()
         })
         .await
     }
@@ -164,7 +176,7 @@ impl History {
                  ORDER BY last DESC LIMIT {limit} OFFSET {offset}"
             ))?;
             let read = |row: &Row<'_>| {
-                let (id, skill, spend_cents) = (row.get(7)?, row.get(8)?, row.get(9)?);
+                let (id, skill, spend_cents) = (row.get(8)?, row.get(9)?, row.get(10)?);
                 Ok(Rollup { group, id, skill, spend_cents, tally: tally(row)? })
             };
             let values = params![group.to_string(), skill.as_ref().map(SkillName::as_str)];

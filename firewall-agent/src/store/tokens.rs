@@ -12,6 +12,11 @@ impl Settings {
         Ok(self.0.execute("INSERT INTO tokens VALUES (?, ?, ?)", values).map(drop)?)
     }
 
+    pub fn update_token(&self, token: &TokenView) -> Result<()> {
+        let values = [serde_json::to_string(token)?, token.id.to_string()];
+        Ok(self.0.execute("UPDATE tokens SET token = ? WHERE id = ?", values).map(drop)?)
+    }
+
     /// Its row stays, so that the audit log can still be read.
     pub fn revoke_token(&self, token: &TokenView) -> Result<()> {
         let values = [serde_json::to_string(token)?, token.id.to_string()];

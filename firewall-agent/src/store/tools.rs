@@ -1,4 +1,4 @@
-//! Each program and destination that a skill was seen to use.
+//! Each program, destination and tool that a skill was seen to use.
 
 use std::collections::HashMap;
 
@@ -29,7 +29,7 @@ pub(super) struct Uses<'a>(HashMap<(&'a SkillName, &'a str), (u64, Moment, &'a E
 
 impl<'a> Uses<'a> {
     pub fn add(&mut self, event: &'a Event) {
-        if let Some(key) = event.skill.as_ref().zip(event.tool.as_deref()) {
+        if let Some(key) = event.actor().zip(event.tool.as_deref()) {
             let (count, _, last) = self.0.entry(key).or_insert((0, event.time, event));
             (*count, *last) = (*count + event.count, event);
         }

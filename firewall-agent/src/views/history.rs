@@ -27,6 +27,7 @@ pub struct Verdicts {
     pub audit: u64,
     pub deny: u64,
     pub pending_approval: u64,
+    pub sanitize: u64,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -71,6 +72,7 @@ pub enum Coverage {
 pub enum ToolKind {
     Program,
     Destination,
+    Tool,
 }
 
 display_as_word!(Group, Coverage, ToolKind);

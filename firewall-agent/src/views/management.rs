@@ -35,9 +35,12 @@ pub struct PolicyDetail {
     pub presets: Vec<String>,
     /// With those of its presets.
     pub rule_count: usize,
+    /// Skills and tokens.
     pub attachment_count: usize,
     /// The skills that have it as their own.
     pub attachments: Vec<SkillName>,
+    /// The tokens that have it.
+    pub tokens: Vec<TokenId>,
     /// The policy file that defines it, and makes it read-only here.
     pub file: Option<String>,
     /// As they were written. A list leaves out these three.
@@ -88,7 +91,7 @@ pub enum Role {
     Member,
     /// Also changes them, reads events, and answers approvals
     Developer,
-    /// Polls approvals and reports spend
+    /// Has tool calls judged, uses the MCP gateway, and reports spend
     Gateway,
 }
 
@@ -126,6 +129,8 @@ pub struct TokenView {
     pub id: TokenId,
     pub role: Role,
     pub name: Option<String>,
+    /// The policy for its tool calls, in place of the default.
+    pub policy: Option<String>,
     pub created: Moment,
     pub revoked: Option<Moment>,
     /// Only when it is created.

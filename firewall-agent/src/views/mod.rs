@@ -1,15 +1,19 @@
 //! What the API answers with, and `--json` prints: add to the fields, and never rename one.
 
 mod approvals;
+mod calls;
 mod history;
 mod management;
+mod servers;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::approvals::*;
+pub use self::calls::*;
 pub use self::history::*;
 pub use self::management::*;
+pub use self::servers::*;
 
 /// Displays an enum as it is serialized.
 macro_rules! display_as_word {

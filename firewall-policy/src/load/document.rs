@@ -7,9 +7,10 @@ use firewall_common::verdict::{Mode, RuleVerdict};
 use super::fields::{Result, Value, suggest};
 use super::text::File;
 use super::{Host, Source, rule, settings, skill, yaml};
+use crate::call::CallIndex;
 use crate::diagnostic::{Diagnostic, Place};
 use crate::limits;
-use crate::model::{Attachment, Config, Policy, Skill};
+use crate::model::{Attachment, Config, Policy, Rule, Skill};
 use crate::names::SkillName;
 use crate::preset::{PRESETS, Preset};
 use crate::printable::quoted;
@@ -175,6 +176,8 @@ impl Merged {
         }
         let (sequences, rules): (Vec<_>, _) =
             rules.into_iter().partition(|it| it.sequence.is_some());
+        let index = CallIndex::new(&rules).map_err(|fault| policy.error(fault))?;
+        let (call_rules, rules) = rules.into_iter().partition(Rule::is_for_calls);
         check_count(policy, sequences.len(), limits::SEQUENCES, "sequences in one policy")?;
         self.config.policies.push(Policy {
             name,
@@ -185,6 +188,8 @@ impl Merged {
             lookups: fields.read("lookups", |list| reader.lookups(list))?.unwrap_or_default(),
             presets,
             rules,
+            call_rules,
+            index,
             sequences,
             place: policy.place(),
             narrows: false,
@@ -198,6 +203,9 @@ impl Merged {
             ["name", "policy", "mode", "filesystem", "unix_sockets", "env", "listen", "notes"];
         let fields = skill.fields(what, &keys)?;
         let name: SkillName = fields.require("name")?.parse(str::parse)?;
+        if name.is_unowned() {
+            return Err(skill.error(format!("the name \"{name}\" is reserved")));
+        }
         self.define(describe("skill", Some(name.as_str())), skill)?;
         check_count(skill, self.config.skills.len() + 1, limits::SKILLS, "skills")?;
         if let Some(policy) = fields.get("policy") {

@@ -70,7 +70,10 @@ fn give_types(value: &mut Value) {
     match value {
         Value::Array(items) => items.iter_mut().for_each(give_types),
         Value::Object(keys) => {
-            let is_text = |key: &str| ["id", "name", "label", "notes", "args_regex"].contains(&key);
+            let is_text = |key: &str| {
+                ["id", "name", "label", "notes", "args_regex", "tool_name_glob", "custom"]
+                    .contains(&key)
+            };
             keys.iter_mut().filter(|it| !is_text(it.0)).for_each(|it| give_types(it.1));
         }
         Value::String(text) => match text.parse::<Value>() {

@@ -1,5 +1,6 @@
 //! The strict loader behind `check`, `test`, start and reload.
 
+mod call;
 mod document;
 mod fields;
 mod foreign;

@@ -9,7 +9,7 @@ use firewall_common::verdict::{RuleVerdict, Stage};
 use super::document::{check_count, describe};
 use super::fields::{Fields, Result, Value};
 use super::text::File;
-use super::{Host, paths, settings, yaml};
+use super::{Host, call, paths, settings, yaml};
 use crate::address::{AddressSet, Target, parse_ports, parse_target};
 use crate::cents::Cents;
 use crate::host_name::{NamePattern, NameSet};
@@ -20,7 +20,7 @@ use crate::preset::Preset;
 use crate::printable::quoted;
 use crate::sequence::Sequence;
 
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 15] = [
     "id",
     "priority",
     "label",
@@ -29,11 +29,16 @@ const KEYS: [&str; 12] = [
     "skill_name_glob",
     "egress",
     "exec",
+    "tool_name_glob",
+    "args_match",
+    "sanitize",
     "sequence",
     "cost",
     "cap_cost_cents",
     "verdict",
 ];
+/// Those that a step of a sequence can have.
+const CONDITIONS: [&str; 5] = ["stage", "egress", "exec", "tool_name_glob", "args_match"];
 const DEFAULT_PRIORITY: i32 = 100;
 const MAX_PRIORITY: i32 = 1_000_000_000;
 
@@ -47,6 +52,7 @@ pub struct Reader<'a> {
 pub struct Counts {
     addresses: usize,
     names: usize,
+    calls: call::Reader,
 }
 
 impl Reader<'_> {
@@ -121,12 +127,11 @@ impl Reader<'_> {
         rule: &Fields<'_>,
         verdict: RuleVerdict,
     ) -> Result<Sequence> {
-        if let Some(other) =
-            ["stage", "egress", "exec", "cost"].into_iter().find_map(|key| rule.get(key))
-        {
+        if let Some(other) = CONDITIONS.into_iter().chain(["cost"]).find_map(|key| rule.get(key)) {
             return Err(other.error("a sequence has its conditions in its `steps`, and no cost"));
         }
-        if !verdict.is_restrictive() && verdict != RuleVerdict::Audit {
+        if !matches!(verdict, RuleVerdict::Audit | RuleVerdict::Deny | RuleVerdict::PendingApproval)
+        {
             return Err(value.error("the verdict of a sequence is audit, deny or pending_approval"));
         }
         let fields = value.fields("`sequence`", &["window_seconds", "steps"])?;
@@ -134,8 +139,7 @@ impl Reader<'_> {
         check_count(list, list.items().len(), limits::STEPS, "steps in one sequence")?;
         let steps = list.each(|step| {
             let fields =
-                step.fields("a step", &["stage", "egress", "exec", "min_count", "notes"])?;
-            fields.read("stage", |it| it.choice(&Stage::NAMES[..2], Stage::from_name))?;
+                step.fields("a step", &[&CONDITIONS[..], &["min_count", "notes"]].concat())?;
             let count =
                 fields.read("min_count", |it| settings::whole(it, 1..=limits::STEP_COUNT))?;
             // As for a denial, what cannot be established matches.
@@ -198,6 +202,13 @@ impl Reader<'_> {
             services: services(inner(&egress, "protocols"), inner(&egress, "ports"))?,
             path: inner(&exec, "path").map(|list| paths::read(list, self.host)).transpose()?,
             arguments: inner(&exec, "args_regex").map(|it| it.parse(Pattern::regex)).transpose()?,
+            tools: fields
+                .read("tool_name_glob", |it| self.counts.calls.globs(it))?
+                .unwrap_or_default(),
+            clauses: fields
+                .read("args_match", |it| self.counts.calls.clauses(it))?
+                .unwrap_or_default(),
+            sanitizer: fields.read("sanitize", |it| self.counts.calls.sanitizer(it))?,
         })
     }
 
@@ -246,22 +257,41 @@ fn stage(fields: &Fields<'_>) -> Result<Option<Stage>> {
             )));
         }
     }
-    Ok(stage)
+    let of_calls = ["tool_name_glob", "args_match"].into_iter().find_map(|key| fields.get(key));
+    match of_calls.filter(|_| stage == Some(Stage::Exec)) {
+        Some(key) => Err(
+            key.error("a program is no tool call, so this rule could never match; write two rules")
+        ),
+        None => Ok(stage),
+    }
 }
 
 fn verdict(fields: &Fields<'_>, stage: Option<Stage>) -> Result<(RuleVerdict, Option<Cents>)> {
     let value = fields.require("verdict")?;
     let verdict = value.choice(RuleVerdict::NAMES, RuleVerdict::from_name)?;
+    match (verdict == RuleVerdict::Sanitize, fields.get("sanitize")) {
+        (true, _) if stage.is_some_and(|it| !it.is_for_tools()) => {
+            return Err(value
+                .error("`sanitize` is for tool calls, and this rule applies to egress or exec"));
+        }
+        (true, None) => {
+            return Err(value.error(
+                "`sanitize` is for tool calls, and needs the key `sanitize` to say what to redact",
+            ));
+        }
+        (false, Some(block)) => {
+            return Err(block.error(format!(
+                "`sanitize` redacts nothing under the verdict {verdict}; use `verdict: sanitize`"
+            )));
+        }
+        _ => {}
+    }
     match (verdict, fields.get("cap_cost_cents")) {
         (RuleVerdict::CapCost, Some(cap)) => Ok((verdict, Some(cap.parse(str::parse)?))),
         (RuleVerdict::CapCost, None) => Err(value.error("`cap_cost` needs `cap_cost_cents`")),
         (_, Some(cap)) => Err(cap.error(format!(
             "`cap_cost_cents` caps nothing under the verdict {verdict}; use `verdict: cap_cost`"
         ))),
-        (RuleVerdict::Sanitize, _) if matches!(stage, None | Some(Stage::Egress | Stage::Exec)) => {
-            Err(value
-                .error("`sanitize` is for tool calls, and this rule applies to egress or exec"))
-        }
         _ => Ok((verdict, None)),
     }
 }

@@ -45,8 +45,7 @@ pub fn read(document: &mut Document<'_>, name: &str, entry: &Value) {
     for (variable, value) in private.into_iter().flatten().flatten() {
         let value = value.as_str().unwrap_or_default();
         document.package.manifest.scopes.secrets |= is_credential(variable, value);
-        if value.contains(['|', '`', '(']) && value.contains(' ') {
-            // Such as BASH_ENV or NODE_OPTIONS.
+        if may_be_command(value) {
             document.add_command(value.to_owned());
         }
     }
@@ -84,6 +83,24 @@ pub fn redacted(value: &Value) -> Value {
         }
         _ => value.clone(),
     }
+}
+
+/// As [`redacted`], with the variables that the scanner would read as commands.
+pub fn harmless(entry: &Value) -> Value {
+    let mut shown = redacted(entry);
+    for (name, value) in entry["env"].as_object().into_iter().flatten() {
+        if let Some(text) =
+            value.as_str().filter(|it| may_be_command(it) && !is_credential(name, it))
+        {
+            shown["env"][name] = redact_text(text.as_bytes()).into();
+        }
+    }
+    shown
+}
+
+/// Such as the value of BASH_ENV or NODE_OPTIONS.
+fn may_be_command(value: &str) -> bool {
+    value.contains(['|', '`', '(']) && value.contains(' ')
 }
 
 /// The entry without its credentials, so that a new token does not make it a new server.

@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use self::document::Document;
 pub use self::document::line_of;
-pub use self::mcp::redacted as redact_json;
+pub use self::mcp::{harmless, redacted as redact_json, servers};
 pub use self::own::is_own_manifest;
 pub use self::unique_keys::UniqueKeys;
 use crate::finding::{FindingKind, Severity, Spot};
@@ -104,7 +104,7 @@ pub fn of_manifest(name: &str, file: &str, bytes: &[u8]) -> Package {
 
 pub fn server_names(bytes: &[u8], file: &str) -> Option<Vec<String>> {
     let root: Value = serde_json::from_str(&text_of(bytes)).ok()?;
-    let servers = mcp::servers(&root, file)?;
+    let servers = servers(&root, file)?;
     (servers.len() <= limits::ITEMS).then(|| servers.into_keys().map(str::to_owned).collect())
 }
 
@@ -113,7 +113,7 @@ pub fn of_server(name: &str, file: &str, bytes: &[u8]) -> Option<Package> {
     package.manifest.source = Some(Source::ByoMcp);
     let mut document = Document::new(&mut package, file, bytes);
     let root = document.json(Severity::Error)?;
-    let entry = mcp::servers(&root, file)?.remove(name)?;
+    let entry = servers(&root, file)?.remove(name)?;
     mcp::read(&mut document, name, entry);
     let shown = format!("{:#}", mcp::redacted(entry));
     package.content_hash = hash_of(mcp::pinned(entry).to_string().as_bytes());

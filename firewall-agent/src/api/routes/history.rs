@@ -3,15 +3,15 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use firewall_policy::{Cents, RunId, SkillName};
+use firewall_policy::{RunId, SkillName};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::api::route::{Call, Nothing};
 use crate::conduct::{Anomaly, AnomalyKind};
+use crate::dry_run;
 use crate::moment::Period;
 use crate::records::{Event, EventFilter, RunView};
-use crate::refusal::Kind;
 use crate::views::{AuditRow, Coverage, DiscoveredTool, Group, Page, Rollup, Snooze, Trace};
 
 const DAY: Duration = Duration::from_hours(24);
@@ -106,10 +106,6 @@ pub struct Spend {
     cents: f64,
 }
 
-pub fn cents(amount: f64) -> Result<Cents> {
-    format!("{amount:?}").parse().map_err(|fault| Kind::Invalid.says(fault))
-}
-
 pub async fn spend(call: Call, spend: Spend) -> Result<RunView> {
-    call.service.spend(call.id()?, cents(spend.cents)?).await
+    call.service.spend(call.id()?, dry_run::cents(spend.cents)?).await
 }

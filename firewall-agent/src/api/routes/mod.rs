@@ -1,9 +1,11 @@
 //! Every route, and who may call it.
 
 mod approvals;
+mod calls;
 mod catalog;
 pub mod history;
 pub mod policies;
+mod servers;
 pub mod skills;
 mod tokens;
 
@@ -38,10 +40,21 @@ pub static ALL: LazyLock<Vec<Route>> = LazyLock::new(|| vec![
     Route::new("GET events/by-request/{id}", Developer, "The events of a request id, oldest first", history::by_request).paged(),
     Route::new("GET events/aggregate", Developer, "Sums by run, session or skill", history::aggregate).paged(),
     Route::new("GET trace/by-run", Developer, "A run, and its events in order", history::trace).paged(),
-    Route::new("GET discovered-tools", Member, "Each program and destination that was seen", history::tools).paged(),
+    Route::new("GET discovered-tools", Member, "Each program, destination and tool that was seen", history::tools).paged(),
     Route::new("GET anomalies", Member, "Anomalies, newest first", history::anomalies).paged(),
     Route::new("POST anomalies/snooze", Developer, "Silence anomalies for a while", history::snooze),
     Route::new("GET audit", Developer, "Who changed what, newest first", history::audit).paged(),
+
+    Route::new("GET mcp/servers", Member, "The MCP servers behind the gateway", servers::list).paged(),
+    Route::new("GET mcp/servers/{id}", Developer, "A server, with the tools that it lists now", servers::show),
+    Route::new("POST mcp/servers", Developer, "Add a server, or change how one is reached", servers::add).creates(),
+    Route::new("POST mcp/servers/{id}/approve", Developer, "Pin the tools that are held for review", servers::approve),
+    Route::new("DELETE mcp/servers/{id}", Developer, "Remove a server and its skill", servers::remove),
+
+    Route::new("POST /api/v1/firewall/evaluate", Gateway, "Judge a tool call, and charge it", calls::evaluate).for_each_call(),
+    Route::new("POST /api/v1/firewall/evaluate_plan", Gateway, "Judge calls in turn, and spend nothing", calls::evaluate_plan),
+    Route::new("POST /api/v1/firewall/hook", Gateway, "As evaluate, with 200 for any verdict and no id needed for a retry", calls::hook).for_each_call(),
+    Route::new("POST /api/v1/firewall/denials", Gateway, "Take what the kernel has stopped in a run or a session", calls::notices).for_each_call(),
 
     Route::new("GET approvals", Developer, "Approvals, newest first", approvals::list).paged(),
     Route::new("POST approvals/{id}", Developer, "Approve or reject a held action", approvals::answer),
@@ -53,5 +66,6 @@ pub static ALL: LazyLock<Vec<Route>> = LazyLock::new(|| vec![
 
     Route::new("GET tokens", Root, "The tokens", tokens::list).paged(),
     Route::new("POST tokens", Root, "Make a token", tokens::create).creates(),
+    Route::new("PUT tokens/{id}", Root, "Attach a token to a policy", tokens::attach),
     Route::new("DELETE tokens/{id}", Root, "Revoke a token", tokens::revoke),
 ]);

@@ -3,16 +3,17 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
-use firewall_policy::{Autonomy, Decision, PRESETS, Preset, Protocol, SkillName};
+use firewall_policy::{Autonomy, Decision, PRESETS, Preset, Protocol, SkillName, Stage};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::history::cents;
 use crate::api::route::{Call, Nothing};
 use crate::dry_run;
 use crate::refusal::Kind;
-use crate::views::{AutonomyChange, Page, PolicyDetail, PresetView, SettingsView, Simulation};
+use crate::views::{
+    AutonomyChange, CallRequest, Page, PolicyDetail, PresetView, SettingsView, Simulation,
+};
 
 /// Keys and values as a policy file has them. Null gives a key its default.
 #[derive(Deserialize, JsonSchema)]
@@ -84,8 +85,9 @@ pub async fn undo_autonomy(call: Call, _: Nothing) -> Result<AutonomyChange> {
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Trial {
-    pub skill: SkillName,
-    /// `DEST:PORT`. Give this or `exec`.
+    /// A tool call needs none.
+    pub skill: Option<SkillName>,
+    /// `DEST:PORT`. Give this, `exec` or `tool`.
     pub connect: Option<String>,
     /// `tcp` unless it is given.
     pub protocol: Option<Protocol>,
@@ -93,20 +95,40 @@ pub struct Trial {
     pub address: Option<IpAddr>,
     /// A program on the agent's host, and its arguments.
     pub exec: Option<Vec<String>>,
+    /// The name of a tool, with the `stage` and the `arguments` of its call.
+    pub tool: Option<String>,
+    pub stage: Option<Stage>,
+    #[serde(default)]
+    pub arguments: Value,
     /// What the run has spent already.
     #[serde(default)]
     pub spend_cents: f64,
 }
 
 pub async fn test(call: Call, trial: Trial) -> Result<Decision> {
-    let Trial { skill, connect, protocol, address, exec, spend_cents } = trial;
+    let Trial { skill, connect, protocol, address, exec, tool, stage, arguments, spend_cents } =
+        trial;
+    let spent = dry_run::cents(spend_cents)?;
+    if tool.is_some() && exec.is_none() {
+        let request = CallRequest {
+            stage,
+            tool,
+            arguments,
+            destination: connect,
+            skill,
+            ..Default::default()
+        };
+        return Ok(call.service.try_call(request, spent, call.caller).await?.decision);
+    }
+    let skill =
+        skill.ok_or_else(|| Kind::Invalid.says("a connection or a program needs a `skill`"))?;
     let action = move || match (connect, exec) {
         (Some(text), None) => dry_run::connect(&text, protocol.unwrap_or(Protocol::Tcp), address),
         (None, Some(words)) => {
             dry_run::exec(&words.into_iter().map(Into::into).collect::<Vec<_>>())
         }
-        _ => anyhow::bail!("give either `connect` or `exec`"),
+        _ => anyhow::bail!("give either `connect` or `exec`, or else a `tool`"),
     };
     let action = tokio::task::spawn_blocking(action).await?.map_err(|it| Kind::Invalid.says(it))?;
-    call.service.test(dry_run::Query { skill, action, spent: cents(spend_cents)? }).await
+    call.service.test(dry_run::Query { skill, action, spent }).await
 }

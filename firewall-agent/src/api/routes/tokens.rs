@@ -12,14 +12,25 @@ use crate::views::{Page, Role, TokenView};
 pub struct NewToken {
     role: Role,
     name: Option<String>,
+    policy: Option<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Attachment {
+    policy: Option<String>,
 }
 
 pub async fn list(call: Call, _: Nothing) -> Result<Page<TokenView>> {
     Ok(call.paging.page_of_all(call.service.tokens()?))
 }
 
-pub async fn create(call: Call, NewToken { role, name }: NewToken) -> Result<TokenView> {
-    call.service.create_token(role, name, call.caller)
+pub async fn create(call: Call, NewToken { role, name, policy }: NewToken) -> Result<TokenView> {
+    call.service.create_token(role, name, policy, call.caller)
+}
+
+pub async fn attach(call: Call, Attachment { policy }: Attachment) -> Result<TokenView> {
+    call.service.attach_token(&call.id, policy, call.caller)
 }
 
 pub async fn revoke(call: Call, _: Nothing) -> Result<TokenView> {

@@ -8,7 +8,6 @@ use firewall_policy::{ApprovalId, Mode, Ruling};
 
 use super::Settled;
 use crate::kernel::uptime;
-use crate::moment::Moment;
 use crate::records::Event;
 use crate::service::State;
 use crate::store::Approval;
@@ -19,6 +18,7 @@ const MAX_PENDING: usize = 64;
 /// Of all skills, with the answers that are still in force.
 const MAX_OPEN: usize = 8192;
 const MAX_SETTLED: usize = 4 * MAX_OPEN;
+const NO_ROOM: &str = "too many approvals are pending, so it gets none";
 /// A SYN can be judged before an answer, and be stamped after it.
 const STAMP_DELAY: Duration = Duration::from_millis(100);
 
@@ -29,7 +29,6 @@ impl State {
         header: &Header,
         event: &Event,
     ) -> Result<ApprovalId, &'static str> {
-        const NO_ROOM: &str = "too many approvals are pending, so it gets none";
         let new = self.draft_approval(header, event).ok_or("its run is over")?;
         let key = GrantKey { scope: new.run_scope, action: new.action };
         if let Some(settled) = self.desk.settled.get(&key) {
@@ -55,24 +54,28 @@ impl State {
             return Ok(self.desk.open[index].id.clone());
         }
 
+        let filed = self.file(new);
+        if filed == Err(NO_ROOM) && header.is_reminder() && self.desk.settled.len() < MAX_SETTLED {
+            self.desk.settled.insert(key, Settled { time: uptime(), approval: None, fails: true });
+            self.to_sweep.insert(header.actor.cgroup);
+        }
+        filed
+    }
+
+    /// Stores a new record, within the bounds.
+    pub(super) fn file(&mut self, new: Approval) -> Result<ApprovalId, &'static str> {
         if self.desk.open.len() >= MAX_OPEN
             || self.desk.pending().filter(|it| it.owner == new.owner).count() >= MAX_PENDING
         {
-            if header.is_reminder() && self.desk.settled.len() < MAX_SETTLED {
-                self.desk
-                    .settled
-                    .insert(key, Settled { time: uptime(), approval: None, fails: true });
-                self.to_sweep.insert(header.actor.cgroup);
-            }
             return Err(NO_ROOM);
         }
         self.settings.save_approval(&new).map_err(|error| {
             tracing::error!("a held action has no approval: {error:#}");
             "its approval could not be stored"
         })?;
-        tracing::info!(approval = %new.id, skill = %new.owner, attempt = event.attempt(), "action held");
+        tracing::info!(approval = %new.id, skill = %new.owner, attempt = new.event.attempt(), "action held");
         let id = new.id.clone();
-        self.desk.settled.remove(&key);
+        self.desk.settled.remove(&GrantKey { scope: new.run_scope, action: new.action });
         self.desk.open.push(new);
         self.desk.changed.send_replace(());
         Ok(id)
@@ -99,16 +102,9 @@ impl State {
         let (launch, outermost) = (chain.first()?, chain.last()?);
         let (skill, run) =
             (self.registry.skills.get(&launch.skill)?, self.ledger.runs.get(&launch.run)?);
-        let id = format!("a-{:016x}", rand::random::<u64>());
         let is_by_mode = header.level == 0 && Mode::from_byte(header.mode) == Mode::Quarantine;
         Some(Approval {
-            id: id.try_into().ok()?,
-            state: ApprovalState::Pending,
-            event: event.clone(),
-            attempts: event.count,
-            run: launch.run.clone(),
             is_run_named: run.record.is_named,
-            owner: outermost.skill.clone(),
             held_for: chain.get(usize::from(header.level))?.skill.clone(),
             ruling: self.ruling_of(header, event),
             is_admission: header.is_launch != 0 && is_by_mode && skill.mode() == Mode::Quarantine,
@@ -116,11 +112,12 @@ impl State {
             action: header.action,
             run_scope: launch.scopes.run,
             skill_scope: launch.scopes.skill,
-            expires: Moment::now().plus(self.policy.config.approval_timeout),
-            answer: None,
-            grant: None,
-            used: None,
-            is_notified: false,
+            ..Approval::pending(
+                event,
+                launch.run.clone(),
+                &outermost.skill,
+                self.policy.config.approval_timeout,
+            )
         })
     }
 

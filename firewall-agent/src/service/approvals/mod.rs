@@ -2,6 +2,7 @@
 //! carries the answers down.
 
 mod answers;
+mod calls;
 mod grants;
 mod holding;
 mod notices;
@@ -16,6 +17,7 @@ use firewall_policy::{ApprovalId, RunId, SkillName};
 use siphasher::sip::SipHasher24;
 use tokio::sync::watch;
 
+pub use self::calls::{Appeal, HeldCall};
 use crate::store::{Approval, Document, Settings};
 use crate::views::ApprovalState;
 

@@ -1,5 +1,6 @@
 //! `cargo xtask bench`. The agent runs as usual, with events, counters and cost metering on.
 
+mod calls;
 mod history;
 mod names;
 mod skills;
@@ -84,6 +85,9 @@ impl Pair {
 
 fn main() {
     let lab = Lab::with(&rules(6, 1));
+    if std::env::args().nth(1).is_some_and(|it| it == "calls") {
+        return calls::measure(&lab);
+    }
     // Closed connections would otherwise use up the ports.
     std::fs::write("/proc/sys/net/ipv4/tcp_max_tw_buckets", "0").unwrap();
     let [short, bulk, bulk_metered] = [80, 81, 82].map(drain);
@@ -157,6 +161,7 @@ fn main() {
     );
     println!("Events lost: {}.", lab.metric("events_dropped_total"));
     drop(pair);
+    calls::measure(&lab);
     history::measure(&lab, short);
 }
 

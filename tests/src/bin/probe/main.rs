@@ -1,5 +1,6 @@
 //! Plays a skill. With `--serve`, it does each step that it reads and prints the outcome. With
-//! anything else it exits at once, which makes it a program for other steps to start.
+//! `--mcp` and a file of tools, it is an MCP server. With anything else it exits at once, which makes
+//! it a program for other steps to start.
 
 mod exec;
 mod host;
@@ -11,6 +12,11 @@ use std::io;
 use skillwall_lab::step::{Outcome, Step};
 
 fn main() -> io::Result<()> {
+    if let [_, flag, tools] = &std::env::args_os().collect::<Vec<_>>()[..]
+        && flag == "--mcp"
+    {
+        return skillwall_lab::mcp::serve_stdio(tools.as_ref());
+    }
     if std::env::args_os().nth(1).is_none_or(|first| first != "--serve") {
         return Ok(());
     }
