@@ -263,7 +263,8 @@ fn each_guarantee_names_a_test_that_exists() {
         .into_iter()
         .flat_map(files_in)
         .filter_map(|it| fs::read_to_string(it).ok())
-        .map(|it| it.replace("\n    fn ", "\nfn "))
+        .flat_map(|it| it.lines().map(|line| format!("{}\n", line.trim())).collect::<Vec<_>>())
+        .filter(|line| !line.starts_with("#[ignore"))
         .collect();
     let page = fs::read_to_string(format!("{ROOT}/docs/guarantees.md")).unwrap();
     let cells = page.lines().filter_map(|line| line.strip_suffix(" |")?.rsplit('|').next());

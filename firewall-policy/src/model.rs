@@ -215,6 +215,10 @@ impl Rule {
         Self { fingerprint: hasher.finish(), ..self }
     }
 
+    pub fn names_skills(&self) -> bool {
+        self.skill.is_some()
+    }
+
     pub(crate) fn has_names(&self) -> bool {
         !self.names.is_empty() || !self.except_names.is_empty()
     }

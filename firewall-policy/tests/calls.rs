@@ -99,7 +99,10 @@ fn each_operator_holds_where_it_says_and_a_missing_path_never_does() {
 fn a_list_hides_nothing_from_a_denial_and_slips_nothing_past_an_allowance() {
     let conditions = "args_match: { clauses: [{ path: $.path, op: regex, value: ^/tmp/ }] }";
     let mixed = call("t", json!({ "path": ["/tmp/a", "/etc/shadow"] }));
-    assert_eq!(["deny", "allow"].map(|it| is_matched(conditions, it, &mixed)), [true, false]);
+    assert_eq!(
+        ["deny", "allow", "audit"].map(|it| is_matched(conditions, it, &mixed)),
+        [true, false, false]
+    );
 }
 
 #[test]
@@ -159,6 +162,12 @@ fn each_preset_redacts_its_own_kind_in_any_string() {
         sanitized(json!({ "a@example.com": 1, "b@example.com": 2 })).as_object().unwrap().len(),
         2
     );
+    assert_eq!(
+        sanitized(json!([4_111_111_111_111_111_u64, 7])),
+        json!(["[redacted:credit_card]", 7])
+    );
+    let numbers = redact_value(&json!({ "password": 123_456, "max_tokens": 4096 }), 4096).0;
+    assert_eq!(numbers, json!({ "password": "[redacted:secret]", "max_tokens": 4096 }));
     let ordinary = json!([
         "4111 1111 1111 1112",
         "0123456789abcdef".repeat(3)[..40],

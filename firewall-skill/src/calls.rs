@@ -14,8 +14,14 @@ const HARMLESS: [&str; 4] = ["memory_read", "memory_query", "memory_write:user",
 const HOST_KEYS: [&str; 8] =
     ["url", "urls", "uri", "endpoint", "host", "hostname", "domain", "domains"];
 const PATH_KEYS: [&str; 5] = ["path", "paths", "file", "directory", "dir"];
+/// A tool with one of these words in its name is taken to write nothing.
+const READERS: [&str; 10] =
+    ["read", "get", "list", "ls", "search", "find", "glob", "grep", "stat", "view"];
 /// With these, a shell line runs or writes more than its first words say.
 const SHELL_ESCAPES: [&str; 5] = ["$(", "`", "<(", ">", "${"];
+
+/// Commands in one shell line.
+const MAX_PARTS: usize = 64;
 
 /// An entry of `allowed_tools`.
 #[derive(Clone, Debug)]
@@ -35,48 +41,63 @@ impl Claim {
         Self { name, scope: scope.filter(|it| *it != "*").map(str::to_owned) }
     }
 
-    /// The name by which the claims on a tool are found.
-    pub fn name_of(tool: &str) -> String {
-        dotted(tools::parts(tool).0).into_owned()
+    /// Whether it covers the call, or a part of it.
+    pub fn touches(&self, used: &Use) -> bool {
+        used.scopes.iter().any(|scope| self.covers(used, scope.as_deref()))
     }
 
-    /// Whether it covers the call, or a part of its shell line.
-    pub fn touches(&self, call: &ToolCall) -> bool {
-        scopes_of(call).iter().any(|scope| self.covers(call, scope.as_deref()))
-    }
-
-    fn covers(&self, call: &ToolCall, used: Option<&str>) -> bool {
+    fn covers(&self, used: &Use, part: Option<&str>) -> bool {
         let is_within = |scope: &String| {
             // `git:*` is `git` with any arguments, and not `gitk`.
             let words = scope.strip_suffix(":*").or(scope.strip_suffix(" *"));
-            used.is_some_and(|used| match words {
-                Some(words) => used == words || tools::matches(&format!("{words} *"), used),
-                None => tools::matches(scope, used),
+            part.is_some_and(|part| match words {
+                Some(words) => part == words || tools::matches(&format!("{words} *"), part),
+                None => tools::matches(scope, part),
             })
         };
-        tools::matches(&self.name, &Self::name_of(&call.tool))
-            && (call.stage == Stage::Inbound || self.scope.as_ref().is_none_or(is_within))
+        tools::matches(&self.name, &used.name)
+            && (used.is_offer || self.scope.as_ref().is_none_or(is_within))
     }
 }
 
-/// What a claim's scope is compared with. Each must be covered; `None` needs a claim without one.
-fn scopes_of(call: &ToolCall) -> Vec<Option<String>> {
+fn name_of(tool: &str) -> String {
+    dotted(tools::parts(tool).0).into_owned()
+}
+
+/// A call, as claims see it.
+pub struct Use {
+    pub name: String,
+    /// What a claim's scope is compared with. Each must be covered; `None` needs a claim without one.
+    scopes: Vec<Option<String>>,
+    is_offer: bool,
+}
+
+impl Use {
+    pub fn of(call: &ToolCall) -> Self {
+        let scopes = scopes_of(call).filter(|it| (1..=MAX_PARTS).contains(&it.len()));
+        let scopes = scopes.map_or(vec![None], |all| all.into_iter().map(Some).collect());
+        Self { name: name_of(&call.tool), scopes, is_offer: call.stage == Stage::Inbound }
+    }
+}
+
+/// `None` if the call can do more than they say.
+fn scopes_of(call: &ToolCall) -> Option<Vec<String>> {
     let (name, own) = tools::parts(&call.tool);
     let text = |key| call.arguments.get(key).and_then(Value::as_str);
-    if let Some(line) = text("command").filter(|_| own.is_none() && tools::is_shell(name)) {
+    let mut scopes: Vec<_> =
+        [own, text("scope")].into_iter().flatten().map(str::to_owned).collect();
+    if let Some(line) = text("command").filter(|_| tools::is_shell(name)) {
+        (!SHELL_ESCAPES.iter().any(|it| line.contains(it))).then_some(())?;
         let commands = line.split(['|', ';', '&', '\n']).map(str::trim).filter(|it| !it.is_empty());
-        let scopes: Vec<_> = commands.map(|it| Some(it.to_owned())).collect();
-        let is_plain = !scopes.is_empty() && !SHELL_ESCAPES.iter().any(|it| line.contains(it));
-        return if is_plain { scopes } else { vec![None] };
+        scopes.extend(commands.take(MAX_PARTS + 1).map(str::to_owned));
     }
-    let host = text("url")
-        .and_then(|it| it.parse::<Endpoint>().ok())
-        .map(|it| format!("domain:{}", it.host()));
-    let file = text("file_path").or(text("path")).filter(|it| !it.split('/').any(|it| it == ".."));
-    let given = [own, text("scope")].into_iter().flatten().map(|it| Some(it.to_owned()));
-    Some(given.collect::<Vec<_>>())
-        .filter(|it| !it.is_empty())
-        .unwrap_or_else(|| vec![host.or(file.map(str::to_owned))])
+    if let Some(url) = text("url") {
+        scopes.push(format!("domain:{}", url.parse::<Endpoint>().ok()?.host()));
+    }
+    for file in [text("file_path"), text("path")].into_iter().flatten() {
+        scopes.push(Some(file).filter(|it| !it.split('/').any(|it| it == ".."))?.to_owned());
+    }
+    Some(scopes)
 }
 
 /// The strings under any of `words`, such as `url`, `base_url` and `baseUrl`, at any depth.
@@ -107,9 +128,7 @@ impl Manifest {
         let mut listed = self.tools.iter().map(String::as_str).chain(self.allowed()).peekable();
         listed.peek()?;
         let spellings = [tool, &format!("{server}.{tool}")];
-        Some(
-            listed.any(|it| spellings.iter().any(|name| tools::matches(&Claim::name_of(it), name))),
-        )
+        Some(listed.any(|it| spellings.iter().any(|name| tools::matches(&name_of(it), name))))
     }
 
     /// What the call uses that the skill has not declared, to follow "does not declare".
@@ -119,11 +138,11 @@ impl Manifest {
             true => HARMLESS.map(Claim::new).into(),
             false => listed.iter().map(|it| Claim::new(it)).collect(),
         };
+        let used = Use::of(call);
         let is_covered =
-            |scope: &Option<String>| claims.iter().any(|it| it.covers(call, scope.as_deref()));
-        if !call.tool.is_empty() && !scopes_of(call).iter().all(is_covered) {
-            let is_named =
-                claims.iter().any(|it| tools::matches(&it.name, &Claim::name_of(&call.tool)));
+            |scope: &Option<String>| claims.iter().any(|it| it.covers(&used, scope.as_deref()));
+        if !call.tool.is_empty() && !used.scopes.iter().all(is_covered) {
+            let is_named = claims.iter().any(|it| tools::matches(&it.name, &used.name));
             let what = if is_named { "this use of the tool" } else { "the tool" };
             return Some(format!("{what} {}", quoted(&call.tool)));
         }
@@ -134,7 +153,10 @@ impl Manifest {
             Ok(to) => self.undeclared_destination(&to),
             Err(_) => Some("a destination that cannot be read".to_owned()),
         };
-        let is_closed = |path: &&str| !self.opens(path, tools::can_write(&call.tool));
+        // Nothing says what a tool does, so only its name can.
+        let verb = used.name.rsplit('.').next().unwrap_or_default().to_ascii_lowercase();
+        let only_reads = READERS.iter().any(|it| verb.split(['_', '-']).any(|word| word == *it));
+        let is_closed = |path: &&str| !self.opens(path, !only_reads);
         (call.destination.as_ref().and_then(|it| self.undeclared_destination(it)))
             .or_else(|| hosts.iter().find_map(undeclared_host))
             .or_else(|| paths.iter().any(is_closed).then(|| "that file".to_owned()))

@@ -23,7 +23,7 @@ mod tools;
 pub mod trust;
 mod words;
 
-pub use calls::{Claim, findings_in_tool};
+pub use calls::{Claim, Use, findings_in_tool};
 pub use discover::{Discovery, Origin, discover, origins_at, server_entries};
 pub use finding::{Finding, FindingKind, Severity};
 pub use folder::Stamp;

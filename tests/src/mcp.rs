@@ -25,6 +25,9 @@ fn answer(request: &Value, tools: &Path) -> Option<Value> {
             json!({ "tools": std::fs::read_to_string(tools).ok()?.parse::<Value>().ok()? })
         }
         (_, Some("hang")) => return None,
+        (_, Some("flood")) => loop {
+            println!(r#"{{"jsonrpc":"2.0","id":1,"method":"ping"}}"#);
+        },
         (_, Some("crash")) => std::process::exit(1),
         (_, Some("variable")) => {
             text(std::env::var(arguments["name"].as_str()?).unwrap_or_default())

@@ -340,7 +340,7 @@ fn an_untrusted_skill_calls_only_what_it_declared() {
         &lab,
         "wide",
         "untrusted",
-        json!({ "allowed_tools": ["fetch", "Read", "Write", "Bash(git:*)", "llm_chat"], "scopes": scopes }),
+        json!({ "allowed_tools": ["fetch", "Read", "Write", "fs.*", "Bash(git:*)", "llm_chat"], "scopes": scopes }),
     );
     for (skills, tool, arguments, passes) in [
         ("bare", "memory_read", json!({}), true),
@@ -356,6 +356,10 @@ fn an_untrusted_skill_calls_only_what_it_declared() {
         ("wide", "Read", json!({ "file_path": "/tmp/work/../../etc/shadow" }), false),
         ("wide", "Write", json!({ "file_path": "/tmp/work/a" }), false),
         ("wide", "Bash", json!({ "command": "git add . && git commit" }), true),
+        ("wide", "fs.read_file", json!({ "path": "/tmp/work/a" }), true),
+        ("wide", "fs.move_file", json!({ "path": "/tmp/work/a" }), false),
+        ("wide", "Bash", json!({ "command": "rm x", "scope": "git" }), false),
+        ("wide", "Bash", json!({ "command": "git log;".repeat(100_000) }), false),
         ("wide", "Bash", json!({ "command": "gitk" }), false),
         ("wide", "Bash", json!({ "command": "git add . & rm x" }), false),
         ("wide", "Bash", json!({ "command": "git add $(rm x)" }), false),
@@ -433,4 +437,31 @@ fn calls_are_discovered_learned_replayed_and_held_to_presets() {
     );
     lab.reload(&learned);
     assert_eq!([judge("Bash", "ls"), judge("new", "")], ["allow", "blocked"]);
+}
+
+#[test]
+fn a_skill_that_lists_a_tool_lifts_no_rule_of_its_server() {
+    let (lab, token) =
+        lab_with(&["skill_name_glob: db, tool_name_glob: '*.drop', verdict: deny", ANY_TOOL]);
+    install(&lab, "db", "approved", json!({ "kind": "mcp_server", "tools": ["drop", "read"] }));
+    install(&lab, "lister", "approved", json!({ "allowed_tools": ["db.*"] }));
+    let outcomes =
+        || ["db.drop", "db.read"].map(|tool| outcome(token.evaluate(json!({ "tool": tool }))));
+    assert_eq!(outcomes(), ["blocked", "allow"]);
+    let developer = lab.token("developer");
+    developer
+        .send("POST policies", json!({ "name": "strict", "default_verdict": "deny" }))
+        .json(201);
+    developer.send("PUT skills/db", json!({ "policy": "strict" })).ok();
+    assert_eq!(outcomes(), ["blocked", "blocked"]);
+}
+
+#[test]
+fn the_record_of_the_deepest_call_can_be_read_back() {
+    let (mut lab, token) = lab_with(&["tool_name_glob: t, verdict: pending_approval"]);
+    let body = format!(r#"{{"tool": "t", "arguments": {}{}}}"#, "[".repeat(126), "]".repeat(126));
+    let id = approval_of(token.send_bytes("POST /api/v1/firewall/evaluate", body.as_bytes()));
+    lab.stop_agent(Signal::TERM);
+    lab.start(&[]);
+    assert_eq!((lab.held(), &lab.json(&["events"])[0]["arguments_truncated"]), (id, &json!(true)));
 }

@@ -139,7 +139,7 @@ fn a_tool_that_changes_or_appears_or_is_poisoned_waits_for_review() {
 fn a_dead_or_slow_server_costs_only_its_own_tools() {
     let mut lab = Lab::with(&policy(&[ANY_TOOL]));
     lab.add_server("good", &["echo"], &[]);
-    lab.add_server("frail", &["crash", "echo", "hang"], &["--timeout", "2s"]);
+    lab.add_server("frail", &["crash", "echo", "flood", "hang"], &["--timeout", "2s"]);
     lab.add_server("stuck", &["echo"], &[]);
     lab.cli(&["mcp", "add", "gone", "--", "no-such-program"]).failed(0, "command not found");
     lab.cli(&["mcp", "add", "shut", "--url", "http://127.0.0.1:1/mcp"])
@@ -149,13 +149,17 @@ fn a_dead_or_slow_server_costs_only_its_own_tools() {
     let mut client = lab.mcp(&[]);
     assert_eq!(
         client.tools(),
-        ["frail.crash", "frail.echo", "frail.hang", "good.echo", "stuck.echo"]
+        ["frail.crash", "frail.echo", "frail.flood", "frail.hang", "good.echo", "stuck.echo"]
     );
     assert_error(client.call("gone.echo", json!({})), "the server \"gone\" failed");
     assert_error(client.call("frail.hang", json!({})), "did not answer within 2s");
     assert_error(client.call("frail.crash", json!({})), "the server \"frail\" failed");
     client.call("good.echo", json!({})).unwrap();
     eventually("it is started again", || client.call("frail.echo", json!({})).is_ok());
+    assert_error(client.call("frail.flood", json!({})), "the server \"frail\" failed");
+    eventually("and again", || client.call("frail.echo", json!({})).is_ok());
+    let runs = lab.json(&["runs"]).into_iter().filter(|it| it["skill"] == "frail");
+    assert_eq!(runs.map(|it| it["launches"].clone()).collect::<Vec<_>>(), [3]);
 
     lab.cli(&["mcp", "remove", "good"]).succeeded();
     lab.cli(&["skill", "remove", "frail"]).succeeded();
@@ -247,6 +251,9 @@ fn a_configuration_is_imported_and_its_credentials_are_used_and_never_shown() {
     shown += &format!("{}{}", developer.get("audit"), developer.get("events"));
     let leak = shown.find("S3CR3T").or(shown.find("bWU6UzNDUjNU"));
     assert_eq!(leak.map(|at| &shown[at.saturating_sub(200)..at + 20]), None);
+    developer
+        .send("POST mcp/servers", json!({ "name": "x", "command": "sh" }))
+        .refused(403, "only root");
     lab.cli(&["mcp", "import", "policy.yaml"]).failed(1, "not valid JSON");
 }
 

@@ -10,7 +10,7 @@ use skillwall_lab::{Lab, MEMBER, Ran, policy};
 
 const RULES: [&str; 5] = [
     "tool_name_glob: Bash, args_match: { clauses: [{ path: $.command, op: contains, value: rm }] }, label: no deleting, verdict: deny",
-    "tool_name_glob: 'bank.*', label: money, verdict: pending_approval",
+    "tool_name_glob: 'bank.*', label: money, cost: { per_action_cents: 2 }, verdict: pending_approval",
     "tool_name_glob: WebSearch, sanitize: { presets: email }, verdict: sanitize",
     "egress: { to: evil.test }, verdict: deny",
     "priority: 999, tool_name_glob: '*', verdict: allow",
@@ -66,6 +66,7 @@ fn the_hook_denies_asks_or_says_nothing() {
         held["permissionDecision"] == "ask"
             && held["permissionDecisionReason"].as_str().unwrap().ends_with("money")
     );
+    assert_eq!(lab.spend("0b1c-22"), 2.0, "the user may say yes");
     lab.approve(&["--run"]);
     assert_eq!(before("mcp__bank__pay", json!({})), Value::Null);
     let event = lab.json(&["events"]).remove(0);

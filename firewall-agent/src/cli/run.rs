@@ -11,7 +11,7 @@ use firewall_policy::{
 use serde_json::json;
 
 use crate::destination::Allowed;
-use crate::launch::{self, Agent, Order};
+use crate::launch::{self, Agent, Order, Wait};
 use crate::service::LaunchRequest;
 use crate::{output, policy_files};
 
@@ -65,9 +65,9 @@ pub struct Options {
     #[arg(long, value_name = "NAME", value_parser = Variable)]
     env: Vec<String>,
 
-    /// For the gateway: set the variables of SKILLWALL_COMMAND_ENVIRONMENT
+    /// Set the variables of SKILLWALL_COMMAND_ENVIRONMENT, and wait for no later agent
     #[arg(long, hide = true)]
-    with_environment: bool,
+    for_gateway: bool,
 
     /// The command and its arguments
     #[arg(required = true, trailing_var_arg = true)]
@@ -106,7 +106,14 @@ pub fn run(options: Options, socket: &Path) -> Result<u8> {
             is_named,
             "name the skill with --skill, or pass --policy or --allow; nothing was run"
         );
-        Agent::Running { socket: socket.to_owned(), waits: options.wait }
+        Agent::Running {
+            socket: socket.to_owned(),
+            waits: options.wait.then_some(if options.for_gateway {
+                Wait::ForThisAgent
+            } else {
+                Wait::AcrossRestarts
+            }),
+        }
     };
     let request = LaunchRequest {
         skill,
@@ -122,7 +129,7 @@ pub fn run(options: Options, socket: &Path) -> Result<u8> {
         ..Confinement::default()
     };
     let given =
-        options.with_environment.then(|| std::env::var(launch::COMMAND_ENVIRONMENT)).transpose()?;
+        options.for_gateway.then(|| std::env::var(launch::COMMAND_ENVIRONMENT)).transpose()?;
     let variables: BTreeMap<String, String> =
         given.as_deref().map(serde_json::from_str).transpose()?.unwrap_or_default();
     let is_settable = |(name, value): (&String, &String)| {

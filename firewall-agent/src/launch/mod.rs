@@ -42,6 +42,7 @@ use self::privileges::Identity;
 use self::seccomp::Filter;
 use self::signals::Signals;
 use self::tether::{Refused, Tether};
+pub use self::waiting::Wait;
 use crate::control::Client;
 use crate::kernel::SocketGuard;
 use crate::service::{Confirmation, LaunchRequest};
@@ -52,7 +53,7 @@ pub enum Agent {
     Running {
         socket: PathBuf,
         /// Whether a held launch waits for its answer.
-        waits: bool,
+        waits: Option<Wait>,
     },
     /// `is_from_flags` tells `--allow` from `--policy`.
     Embedded { policy: Box<Loaded>, is_from_flags: bool },
@@ -86,7 +87,7 @@ pub fn run(agent: Agent, request: LaunchRequest, order: Order<'_>) -> Result<u8>
 
 fn run_with_agent(
     socket: &Path,
-    waits: bool,
+    waits: Option<Wait>,
     mut request: LaunchRequest,
     order: &Order<'_>,
 ) -> Result<u8> {
@@ -111,12 +112,12 @@ fn run_with_agent(
         let mut denials = DenialLog::new(false);
         let code = launch(tether, order.clone(), &mut denials)?;
         let Some(id) = denials.held_launch else { return Ok(code) };
-        if !waits {
+        let Some(wait) = waits else {
             output::note(&format!(
                 "once it is approved, launch it again with --approval {id}; --wait does that for you"
             ));
             return Ok(code);
-        }
+        };
         if request.approval.as_ref() == Some(&id) && has_waited {
             output::note(&format!(
                 "the approval {id} does not let this launch pass; nothing was run"
@@ -125,7 +126,7 @@ fn run_with_agent(
         }
         mask.thread_set_mask()?;
         output::note(&format!("waiting for the answer to {id}"));
-        match waiting::await_answer(socket, &id)? {
+        match waiting::await_answer(socket, &id, wait)? {
             ApprovalState::Approved => (request.approval, has_waited) = (Some(id), true),
             state => {
                 output::note(&format!("denied: the approval {id} is {state}; nothing was run"));

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use firewall_policy::ApprovalId;
 
 use crate::control::{Client, Reply, Request};
@@ -13,7 +13,14 @@ use crate::views::ApprovalState;
 const ABSENCE: Duration = Duration::from_mins(5);
 const RETRY: Duration = Duration::from_millis(250);
 
-pub fn await_answer(socket: &Path, id: &ApprovalId) -> Result<ApprovalState> {
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wait {
+    AcrossRestarts,
+    /// The agent is who wants the launch.
+    ForThisAgent,
+}
+
+pub fn await_answer(socket: &Path, id: &ApprovalId, wait: Wait) -> Result<ApprovalState> {
     let mut away = Duration::ZERO;
     loop {
         match Client::connect(socket) {
@@ -32,6 +39,7 @@ pub fn await_answer(socket: &Path, id: &ApprovalId) -> Result<ApprovalState> {
                 away = Duration::ZERO;
             }
         }
+        ensure!(wait == Wait::AcrossRestarts, "the agent has gone");
         std::thread::sleep(RETRY);
     }
 }

@@ -1,6 +1,7 @@
 //! The gateway as the client of one MCP server. It trusts nothing that the server sends.
 
 mod address;
+mod bounded;
 mod process;
 
 use std::sync::Arc;
@@ -9,7 +10,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use firewall_policy::RunId;
 use rmcp::model::{
     CallToolRequestParams, CallToolResponse, CallToolResult, ClientRequest, JsonObject,
     ListToolsRequest, PaginatedRequestParams, ProtocolVersion, ServerResult, Tool,
@@ -25,12 +25,14 @@ use rmcp::transport::streamable_http_client::{
 use rmcp::{ClientHandler, RoleClient, ServiceError};
 
 pub use self::address::Address;
+use self::bounded::Bounded;
 use self::process::Process;
 pub use self::process::{Host, SESSION};
 use crate::http;
 
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
 const MAX_TOOLS: usize = 512;
+const MAX_TOOLS_BYTES: usize = 2 << 20;
 const MAX_PAGES: usize = 64;
 /// For a server to start, and for it to list its tools.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -81,8 +83,12 @@ impl Link {
                 let (process, output, input) = Process::start(launch, host)?;
                 let transport =
                     AsyncRwTransport::new(output, input).with_max_line_length(MAX_MESSAGE_BYTES);
-                match in_time(serve_client_with_lifecycle(Listener::default(), transport, mode))
-                    .await
+                match in_time(serve_client_with_lifecycle(
+                    Listener::default(),
+                    Bounded::new(transport),
+                    mode,
+                ))
+                .await
                 {
                     Ok(client) => Ok(Self { client, process: Some(process) }),
                     Err(error) => Err(with_last_words(error, Some(&process)).await),
@@ -100,17 +106,15 @@ impl Link {
                     http::client_for(url).await?,
                     config,
                 );
-                let client =
-                    in_time(serve_client_with_lifecycle(Listener::default(), transport, mode))
-                        .await?;
+                let client = in_time(serve_client_with_lifecycle(
+                    Listener::default(),
+                    Bounded::new(transport),
+                    mode,
+                ))
+                .await?;
                 Ok(Self { client, process: None })
             }
         }
-    }
-
-    /// That of a stdio server.
-    pub fn run(&self) -> Option<&RunId> {
-        self.process.as_ref().map(|it| &it.run)
     }
 
     pub fn is_closed(&self) -> bool {
@@ -126,7 +130,7 @@ impl Link {
     pub async fn tools(&self) -> Result<Vec<Tool>> {
         self.client.service().has_news.store(false, Relaxed);
         let list = async {
-            let (mut tools, mut cursor) = (Vec::new(), None);
+            let (mut tools, mut cursor, mut bytes) = (Vec::new(), None, 0);
             for _ in 0..MAX_PAGES {
                 let request = ListToolsRequest::with_param(
                     PaginatedRequestParams::default().with_cursor(cursor),
@@ -136,6 +140,12 @@ impl Link {
                 let ServerResult::ListToolsResult(page) = reply else {
                     bail!("its list of tools is malformed")
                 };
+                bytes += serde_json::to_vec(&page.tools)?.len();
+                ensure!(
+                    bytes <= MAX_TOOLS_BYTES,
+                    "its tools are larger than {} MiB",
+                    MAX_TOOLS_BYTES >> 20
+                );
                 tools.extend(page.tools);
                 ensure!(tools.len() <= MAX_TOOLS, "it has more than {MAX_TOOLS} tools");
                 cursor = page.next_cursor.filter(|it| !it.is_empty());

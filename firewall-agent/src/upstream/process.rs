@@ -25,34 +25,29 @@ const GRACE: Duration = Duration::from_secs(2);
 #[derive(Clone)]
 pub struct Host {
     pub skill: SkillName,
+    pub run: RunId,
     pub socket: String,
-    /// Ends all the processes of a run.
-    pub kill: Arc<dyn Fn(&RunId) + Send + Sync>,
+    /// Ends all the processes of the launch that has this request id.
+    pub kill: Arc<dyn Fn(&str) + Send + Sync>,
 }
 
 /// The server ends when this is dropped.
 pub struct Process {
-    pub run: RunId,
     errors: Arc<Mutex<VecDeque<u8>>>,
     _alive: oneshot::Sender<()>,
 }
 
 impl Process {
     pub fn start(launch: &Launch, host: &Host) -> Result<(Self, ChildStdout, ChildStdin)> {
-        let run = RunId::numbered(rand::random());
+        let start = format!("start-{:016x}", rand::random::<u64>());
         // Its own file, also after an upgrade has replaced that.
         let mut command = Command::new("/proc/self/exe");
-        command.arg0("skillwall").args([
-            "run",
-            "--wait",
-            "--with-environment",
-            "--session",
-            SESSION,
-        ]);
+        command.arg0("skillwall").args(["run", "--wait", "--for-gateway", "--session", SESSION]);
         let named = [
             ("socket", host.socket.as_str()),
             ("skill", host.skill.as_str()),
-            ("run-id", run.as_str()),
+            ("run-id", host.run.as_str()),
+            ("request-id", &start),
         ];
         let listed =
             [("user", launch.user.as_slice()), ("read", &launch.read), ("write", &launch.write)];
@@ -74,7 +69,7 @@ impl Process {
             child.stdin.take().zip(child.stdout.take()).context("it has no pipes")?;
         let (errors, (alive, dropped)) = (Arc::<Mutex<_>>::default(), oneshot::channel());
         child.stderr.take().map(|stderr| tokio::spawn(keep_end(stderr, errors.clone())));
-        let (kill, own) = (host.kill.clone(), run.clone());
+        let kill = host.kill.clone();
         tokio::spawn(async move {
             let abandoned = async {
                 let _ = dropped.await;
@@ -82,13 +77,13 @@ impl Process {
             };
             tokio::select! {
                 _ = child.wait() => return,
-                () = abandoned => kill(&own),
+                () = abandoned => kill(&start),
             }
             if tokio::time::timeout(GRACE, child.wait()).await.is_err() {
                 let _ = child.kill().await;
             }
         });
-        Ok((Self { run, errors, _alive: alive }, output, input))
+        Ok((Self { errors, _alive: alive }, output, input))
     }
 
     /// The end of what it and its wrapper wrote to stderr.

@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::display_as_word;
 use crate::moment::Period;
 
-/// Give a `command` or a `url`.
+/// Give a `url`, or as root a `command`.
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewServer {

@@ -92,12 +92,13 @@ impl Config {
         }
         // A rule that stops the destination stops a call that names it.
         let own = judge(matching(call.stage).next());
-        match by_destination.filter(|it| it.verdict.is_restrictive()).map(|it| judge(Some(it))) {
-            Some(Judgement { decision, .. })
-                if decision.verdict.severity() > own.decision.verdict.severity() =>
-            {
-                Judgement { decision, ..own }
-            }
+        let objects = |rule: &Rule, is_over_cap| rule.verdict.is_restrictive() || is_over_cap;
+        match by_destination.map(|rule| (rule, judge(Some(rule)))) {
+            Some((rule, other)) if objects(rule, other.is_over_cap) => Judgement {
+                decision: own.decision.or_worse(other.decision),
+                is_over_cap: own.is_over_cap || other.is_over_cap,
+                ..own
+            },
             _ => own,
         }
     }
@@ -145,7 +146,7 @@ impl Rule {
 
     /// All its conditions but those on the skill and the destination.
     pub(crate) fn matches_call(&self, stage: Stage, call: &ToolCall) -> bool {
-        let admits = matches!(self.verdict, RuleVerdict::Allow | RuleVerdict::CapCost);
+        let admits = !matches!(self.verdict, RuleVerdict::Deny | RuleVerdict::PendingApproval);
         self.stage.is_none_or(|own| own == stage)
             && (self.sanitizer.is_none() || stage.is_for_tools())
             && self.covers_tool(&call.tool)

@@ -14,6 +14,8 @@ pub use self::sanitizer::Sanitizer;
 
 /// Shorter than any secret's match; most arguments are.
 const SHORTEST: usize = 5;
+/// Within its record, a deeper value could be too deep to read back.
+const MAX_DEPTH: usize = 32;
 
 /// A flag whose value, the next argument, is a secret as a whole.
 static SECRET_FLAG: LazyLock<Regex> =
@@ -54,7 +56,7 @@ pub fn redact_tokens(text: &str) -> String {
 /// The arguments of a tool call, cut to about `room` bytes; and whether they were cut.
 pub fn redact_value(value: &Value, room: usize) -> (Value, bool) {
     let mut cutter = Cutter { room, has_cut: false };
-    (cutter.copy(value, false), cutter.has_cut)
+    (cutter.copy(value, false, 0), cutter.has_cut)
 }
 
 struct Cutter {
@@ -81,20 +83,31 @@ impl Cutter {
         self.room > 0
     }
 
-    fn copy(&mut self, value: &Value, is_secret: bool) -> Value {
+    fn copy(&mut self, value: &Value, is_secret: bool, depth: usize) -> Value {
         match value {
+            Value::Array(_) | Value::Object(_) if depth == MAX_DEPTH => {
+                self.has_cut = true;
+                Value::Null
+            }
+            Value::Number(_) if is_secret => "[redacted:secret]".into(),
+            Value::Number(number) => {
+                let shown = redact_text(number.to_string().as_bytes());
+                if shown.contains('[') { shown.into() } else { value.clone() }
+            }
             Value::String(text) if is_secret && !text.starts_with("[redacted:") => {
                 "[redacted:secret]".into()
             }
             Value::String(text) => self.text(text).into(),
             Value::Array(items) => items
                 .iter()
-                .map_while(|it| self.has_room().then(|| self.copy(it, is_secret)))
+                .map_while(|it| self.has_room().then(|| self.copy(it, is_secret, depth + 1)))
                 .collect(),
             Value::Object(keys) => (keys.iter())
                 .map_while(|(key, it)| {
-                    let is_secret = is_secret || SECRET_KEY.is_match(key.as_bytes());
-                    self.has_room().then(|| (self.text(key), self.copy(it, is_secret)))
+                    // Such as `max_tokens`.
+                    let is_count = it.is_number() && key.ends_with("okens");
+                    let is_secret = is_secret || !is_count && SECRET_KEY.is_match(key.as_bytes());
+                    self.has_room().then(|| (self.text(key), self.copy(it, is_secret, depth + 1)))
                 })
                 .collect(),
             _ => value.clone(),

@@ -49,10 +49,16 @@ impl Sanitizer {
         )
     }
 
-    /// In every string, and every key.
+    /// In every string, number and key.
     pub fn apply(&self, value: &mut Value) {
         match value {
             Value::String(text) => *text = self.redact(text),
+            Value::Number(number) => {
+                let redacted = self.redact(&number.to_string());
+                if redacted.contains('[') {
+                    *value = redacted.into();
+                }
+            }
             Value::Array(items) => items.iter_mut().for_each(|it| self.apply(it)),
             Value::Object(keys) => {
                 for (place, (key, mut inner)) in std::mem::take(keys).into_iter().enumerate() {

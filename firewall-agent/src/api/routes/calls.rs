@@ -47,7 +47,7 @@ pub async fn evaluate_plan(call: Call, plan: Plan) -> Result<PlanVerdict> {
 
 /// For a caller that relays a model's retries, and shows a held call to its own user.
 pub async fn hook(call: Call, request: CallRequest) -> Result<CallVerdict> {
-    call.service.evaluate(request, Proof::Sameness, call.caller).await
+    call.service.evaluate(request, Proof::Prompt, call.caller).await
 }
 
 pub async fn notices(call: Call, audience: Audience) -> Result<Notices> {

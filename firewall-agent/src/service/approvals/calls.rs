@@ -38,7 +38,7 @@ impl State {
         let ((action, run, _), now) = (self.keys_of(call), Moment::now());
         let is_shown = |it: &Approval| match proof {
             Proof::Id(id) => id.as_ref() == Some(&it.id),
-            Proof::Sameness => true,
+            Proof::Sameness | Proof::Prompt => true,
         };
         let is_unused = |it: &Approval| reach_of(it) == Some(Reach::Once) && it.used.is_none();
         let find = |is_it: &dyn Fn(&Approval) -> bool| {

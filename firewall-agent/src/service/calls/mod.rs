@@ -96,7 +96,8 @@ impl Service {
                 };
             }
             // The kernel may have charged the run meanwhile.
-            let is_due = weighed.decision.verdict.passes() && weighed.cost != Cents::default();
+            let is_due =
+                proof.may_be_made(weighed.decision.verdict) && weighed.cost != Cents::default();
             if account
                 .filter(|_| is_due)
                 .is_none_or(|it| maps.charge_account_at(it, spent, weighed.cost))
@@ -126,29 +127,31 @@ impl Service {
             approval_id: event.approval.clone(),
             arguments: Value::Null,
         };
-        self.account_for(state, &asked, &weighed, event, owner);
+        if proof.may_be_made(event.verdict) {
+            self.pay(state, &asked, &weighed, &event);
+        }
+        self.tell_of(state, &weighed, event, owner);
         CallVerdict { arguments: asked.returned(arguments), ..verdict }
     }
 
-    fn account_for(
+    /// All but the run's own account, which is charged with the verdict.
+    fn pay(&self, state: &mut State, asked: &Asked, weighed: &Weighed<'_>, event: &Event) {
+        self.kernel.maps.charge_skill(state.slot_for(event), weighed.cost);
+        if let Some(run) = &asked.run {
+            state.ledger.charge_outer_runs(run, weighed.cost, &self.kernel.maps);
+            weighed.advance(&mut state.trails, run, uptime(), event.verdict.passes());
+        }
+    }
+
+    fn tell_of(
         &self,
         state: &mut State,
-        asked: &Asked,
         weighed: &Weighed<'_>,
         event: Event,
         owner: Option<&SkillName>,
     ) {
-        let maps = &self.kernel.maps;
-        let skill = event.skill.as_ref().and_then(|it| state.registry.skills.get(it));
-        let slot = skill.map_or(UNKNOWN_SKILL, |it| it.slot);
-        maps.count_decision(slot, event.stage, event.verdict);
-        if event.verdict.passes() {
-            maps.charge_skill(slot, weighed.cost);
-            if let Some(run) = &asked.run {
-                state.ledger.charge_outer_runs(run, weighed.cost, maps);
-                weighed.advance(&mut state.trails, run, uptime());
-            }
-        } else {
+        self.kernel.maps.count_decision(state.slot_for(&event), event.stage, event.verdict);
+        if !event.verdict.passes() {
             state.log(&event);
         }
         let is_quiet =
@@ -179,6 +182,13 @@ impl Service {
         let run = request.run_id.clone();
         let mut plan = self.rehearse(run, vec![request], spent, caller).await?;
         Ok(plan.steps.remove(0))
+    }
+}
+
+impl State {
+    fn slot_for(&self, event: &Event) -> u32 {
+        let skill = event.skill.as_ref().and_then(|it| self.registry.skills.get(it));
+        skill.map_or(UNKNOWN_SKILL, |it| it.slot)
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use firewall_policy::{
     Decision, MANIFEST_POLICY, Mode, SkillName, ToolCall, Verdict, dotted, quoted,
 };
-use firewall_skill::{Claim, Kind};
+use firewall_skill::{Claim, Kind, Use};
 
 use super::Asked;
 use crate::service::State;
@@ -29,7 +29,7 @@ impl Claims {
                 .manifest
                 .claims()
                 .into_iter()
-                .filter(|it| it.name.chars().any(|it| it != '*'))
+                .filter(|it| it.name.contains(char::is_alphanumeric))
             {
                 let list = match claim.name.contains('*') {
                     true => &mut all.with_wildcards,
@@ -42,13 +42,16 @@ impl Claims {
     }
 
     fn on(&self, call: &ToolCall) -> Vec<&SkillName> {
-        let named = self.by_name.get(&Claim::name_of(&call.tool)).into_iter().flatten();
-        named.chain(&self.with_wildcards).filter(|it| it.1.touches(call)).map(|it| &it.0).collect()
+        let used = Use::of(call);
+        let named = self.by_name.get(&used.name).into_iter().flatten();
+        named.chain(&self.with_wildcards).filter(|it| it.1.touches(&used)).map(|it| &it.0).collect()
     }
 }
 
 pub struct Parties {
     pub owner: SkillName,
+    /// Its server and its `skill`, where they are not the owner. Their rules hold too.
+    pub others: Vec<SkillName>,
     /// For a call that has no owner, the skill whose mode it gets.
     pub strictest: Option<SkillName>,
     /// The strictest mode among them, and what to add to its reason.
@@ -106,6 +109,10 @@ impl State {
         Parties {
             objection: objections.reduce(Decision::or_worse),
             owner: owner.unwrap_or(SkillName::unowned()).clone(),
+            others: (server.map(|it| it.0).into_iter().chain(&asked.skill))
+                .filter(|&it| Some(it) != owner)
+                .cloned()
+                .collect(),
             strictest: strictest.cloned(),
             mode,
         }

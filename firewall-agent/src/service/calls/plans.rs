@@ -68,7 +68,7 @@ impl Service {
             let weighed =
                 state.weigh(&state.policy.config, &asked, &state.parties(&asked), &standing);
             cost = cost.saturating_add(weighed.cost);
-            weighed.advance(&mut trails, &run, uptime());
+            weighed.advance(&mut trails, &run, uptime(), true);
             let sanitized = weighed.sanitized(&asked.call.arguments);
             let arguments = asked.returned(sanitized);
             verdicts.push(CallVerdict { decision: weighed.decision, arguments, approval_id: None });

@@ -1,7 +1,7 @@
 //! A call as it was asked about, checked.
 
 use anyhow::Result;
-use firewall_policy::{ApprovalId, RequestId, RunId, SessionId, SkillName, ToolCall};
+use firewall_policy::{ApprovalId, RequestId, RunId, SessionId, SkillName, ToolCall, Verdict};
 use serde_json::{Value, json};
 
 use crate::dry_run;
@@ -17,6 +17,14 @@ pub enum Proof {
     Id(Option<ApprovalId>),
     /// By being the same. A model can send it again, but no header with it.
     Sameness,
+    /// The same; and the caller's own user may let a held call pass, so that counts as made.
+    Prompt,
+}
+
+impl Proof {
+    pub fn may_be_made(&self, verdict: Verdict) -> bool {
+        verdict.passes() || verdict == Verdict::PendingApproval && matches!(self, Self::Prompt)
+    }
 }
 
 pub struct Asked {
@@ -66,10 +74,18 @@ impl Asked {
 
     /// All that an approval of it is for.
     pub fn identity(&self) -> String {
-        let ToolCall { stage, tool, arguments, destination, .. } = &self.call;
+        let ToolCall { stage, tool, arguments, destination, cost } = &self.call;
         let destination = destination.as_ref().map(ToString::to_string);
-        let mut all =
-            json!([self.caller.to_string(), stage, tool, arguments, destination, self.skill]);
+        let mut all = json!([
+            self.caller.to_string(),
+            stage,
+            tool,
+            arguments,
+            destination,
+            cost,
+            self.skill,
+            self.active
+        ]);
         all.sort_all_objects();
         all.to_string()
     }

@@ -44,12 +44,14 @@ impl Weighed<'_> {
         Some(copy)
     }
 
-    /// For a call that passes.
-    pub fn advance(&self, trails: &mut Trails, run: &RunId, time: Duration) {
+    /// One that may not be made after all must not end a sequence, which would then start afresh.
+    pub fn advance(&self, trails: &mut Trails, run: &RunId, time: Duration, is_made: bool) {
         for &(rule, steps) in &self.steps {
             let (progress, until) = trails.entry((run.clone(), rule.fingerprint)).or_default();
             *until = time + rule.window();
-            progress.advance(rule, steps, time);
+            if is_made || !progress.would_complete(rule, steps, time) {
+                progress.advance(rule, steps, time);
+            }
         }
     }
 }
@@ -110,7 +112,21 @@ impl State {
                 second.map(|it| judge(Some(it))).into_iter().fold(decision, Decision::or_worse)
             }
         };
-        let stated = parties.objection.iter().cloned().fold(by_rules, Decision::or_worse);
+        let of_others = parties.others.iter().filter_map(|skill| {
+            let policy = config.policy_of(skill)?;
+            if !policy.is_default {
+                return Some(weighed.add(config, Some(policy), asked, skill, standing));
+            }
+            // The default policy has judged the call already, all but the rules that name this skill.
+            let decision =
+                config.judge_call(Some(policy), skill, standing.spent, &asked.call).decision;
+            policy
+                .rule(decision.rule.as_ref()?)?
+                .names_skills()
+                .then_some(decision)
+                .filter(|it| !it.verdict.passes())
+        });
+        let stated = of_others.chain(parties.objection.clone()).fold(by_rules, Decision::or_worse);
         let (mode, note) = &parties.mode;
         let mut decision = stated.clone().under(*mode);
         if decision != stated {

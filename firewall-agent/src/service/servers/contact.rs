@@ -16,8 +16,17 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// A call has the tools listed again if they are older.
 const FRESH: Duration = Duration::from_secs(5);
 
-#[derive(Default)]
-pub struct Line(Mutex<Status>);
+pub struct Line {
+    /// Of each start of a stdio server, so that it sheds no spend by ending.
+    pub run: RunId,
+    status: Mutex<Status>,
+}
+
+impl Default for Line {
+    fn default() -> Self {
+        Self { run: RunId::numbered(rand::random()), status: Mutex::default() }
+    }
+}
 
 #[derive(Default)]
 struct Status {
@@ -29,7 +38,7 @@ struct Status {
 
 impl Line {
     fn status(&self) -> MutexGuard<'_, Status> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.status.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn state(&self) -> (ServerState, Option<String>) {
@@ -85,7 +94,7 @@ impl Service {
                     status.pending = Some((Instant::now(), ended.clone()));
                     let (service, name, line) = (self.clone(), name.clone(), line.clone());
                     tokio::spawn(async move {
-                        let outcome = service.reach(&name, &address, link).await.map_err(|error| {
+                        let outcome = service.reach(&name, &address, &line.run, link).await.map_err(|error| {
                             let fault = address.scrub(&format!("{error:#}"));
                             tracing::warn!(server = %name, "cannot be reached: {}", printable(&fault));
                             fault
@@ -111,6 +120,7 @@ impl Service {
         self: &Arc<Self>,
         name: &SkillName,
         address: &Address,
+        run: &RunId,
         known: Option<Arc<Link>>,
     ) -> Result<Arc<Link>> {
         let mut listed = None;
@@ -121,7 +131,7 @@ impl Service {
         let (link, tools) = match listed {
             Some(listed) => listed,
             None => {
-                let link = Link::open(address, &self.host_of(name)).await?;
+                let link = Link::open(address, &self.host_of(name, run)).await?;
                 let tools = link.tools().await?;
                 (link.into(), tools)
             }
@@ -130,14 +140,24 @@ impl Service {
         Ok(link)
     }
 
-    fn host_of(self: &Arc<Self>, skill: &SkillName) -> Host {
+    fn host_of(self: &Arc<Self>, skill: &SkillName, run: &RunId) -> Host {
         let service = Arc::downgrade(self);
-        let kill = move |run: &RunId| {
+        let kill = move |start: &str| {
             let Some(service) = service.upgrade() else { return };
-            for (_, launch) in service.state().ledger.live().filter(|it| it.1.run == *run) {
+            for (_, launch) in service
+                .state()
+                .ledger
+                .live()
+                .filter(|it| it.1.request.as_ref().is_some_and(|it| it.as_str() == start))
+            {
                 launch.cgroup.as_ref().map(|it| it.kill());
             }
         };
-        Host { skill: skill.clone(), socket: self.setup.control.clone(), kill: Arc::new(kill) }
+        Host {
+            skill: skill.clone(),
+            run: run.clone(),
+            socket: self.setup.control.clone(),
+            kill: Arc::new(kill),
+        }
     }
 }

@@ -16,7 +16,7 @@ use serde_json::json;
 use self::contact::Line;
 pub use self::relay::Relayed;
 use super::review::Occasion;
-use super::{Caller, Installation, Service, State};
+use super::{Caller, Installation, Service, State, Via};
 use crate::refusal::{Kind, require};
 use crate::store::{Server, Settings};
 use crate::upstream::{Address, SESSION};
@@ -93,6 +93,8 @@ impl Service {
             !name.as_str().contains('.'),
             "a dot ends a server's name in that of a tool, so \"{name}\" cannot have one"
         );
+        let may_run = new.command.is_none() || caller.via == Via::Socket;
+        require!(Forbidden, may_run, "only root may add a `command`, with `skillwall mcp add`");
         let timeout = new.timeout.map_or(DEFAULT_TIMEOUT, |it| it.0);
         require!(Invalid, timeout <= MAX_TIMEOUT, "a server's `timeout` is 1h at most");
         let (address, own) = (Address::of(new)?, name.clone());

@@ -20,8 +20,8 @@ use crate::upstream::Address;
 use crate::views::{Review, ServerView, ToolStatus, ToolView};
 
 const MAX_NAME_BYTES: usize = 128;
-/// Of all the definitions of one server.
-const MAX_BYTES: usize = 2 << 20;
+/// Within its record, a deeper definition could be too deep to read back.
+const MAX_DEPTH: usize = 64;
 
 type Offers = BTreeMap<String, Offer>;
 
@@ -44,8 +44,17 @@ pub fn views(server: &Server) -> Vec<ToolView> {
     server.tools.iter().flatten().filter_map(view).collect()
 }
 
+fn depth(value: &Value) -> usize {
+    let inner = value
+        .as_array()
+        .into_iter()
+        .flatten()
+        .chain(value.as_object().into_iter().flat_map(|it| it.values()));
+    inner.map(|it| 1 + depth(it)).max().unwrap_or(0)
+}
+
 fn definitions(tools: Vec<Tool>) -> Result<BTreeMap<String, Value>> {
-    let (mut all, mut bytes) = (BTreeMap::new(), 0);
+    let mut all = BTreeMap::new();
     for tool in tools {
         let (name, definition) = (tool.name.to_string(), serde_json::to_value(&tool)?);
         let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_-./".contains(&byte);
@@ -54,11 +63,10 @@ fn definitions(tools: Vec<Tool>) -> Result<BTreeMap<String, Value>> {
             is_fit,
             "it has a tool whose name is not 1 to {MAX_NAME_BYTES} letters, digits or any of _-./"
         );
-        bytes += definition.to_string().len();
         ensure!(
-            bytes <= MAX_BYTES,
-            "its tools are larger than the limit of {} MiB",
-            MAX_BYTES >> 20
+            depth(&definition) <= MAX_DEPTH,
+            "its tool {} is nested over {MAX_DEPTH} deep",
+            quoted(&name)
         );
         ensure!(!all.contains_key(&name), "it lists the tool {} twice", quoted(&name));
         all.insert(name, definition);

@@ -104,12 +104,8 @@ impl Service {
             line.doubt();
             failure(prefix, &server.address.scrub(&format!("{error:#}")))
         });
-        let notices = match link.run() {
-            Some(run) => {
-                self.take_notices(Audience { run_id: Some(run.clone()), session_id: None }).await
-            }
-            None => Notices::default(),
-        };
+        let notices =
+            self.take_notices(Audience { run_id: Some(line.run.clone()), session_id: None }).await;
         Ok(Relayed::Answered(result, notices))
     }
 

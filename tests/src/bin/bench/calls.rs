@@ -91,6 +91,7 @@ pub fn measure(lab: &Lab) {
     let mut post = poster(&token, "mcp", &message);
     Comparison::of(5001, &mut bare, || time(&mut post)).print_difference("An MCP call, over HTTP");
 
+    lab.cli(&["mcp", "remove", "server"]).succeeded();
     let body =
         json!({ "tool": call.tool, "arguments": call.arguments, "skill": "s", "run_id": "calls" });
     let load = || {
@@ -111,5 +112,4 @@ pub fn measure(lab: &Lab) {
         rates[2], rates[1], rates[3]
     );
     println!("\nEvents of calls that were lost: {lost}.");
-    lab.cli(&["mcp", "remove", "server"]).succeeded();
 }
