@@ -66,7 +66,7 @@ impl Gate {
         }
         let given = text(headers, header::AUTHORIZATION.as_str()).split_once(' ');
         let given = given.filter(|it| it.0.eq_ignore_ascii_case("bearer")).map(|it| it.1.trim());
-        let Some(token) = given.map(|it| self.service.authenticate(it)).transpose()?.flatten()
+        let Some((id, role)) = given.map(|it| self.service.authenticate(it)).transpose()?.flatten()
         else {
             return Err(self.failed(Kind::Unauthorized.says(match given {
                 Some(_) => "the token is unknown or revoked",
@@ -74,7 +74,7 @@ impl Gate {
             })));
         };
         let is_let_in = matches!(
-            (access, token.role),
+            (access, role),
             (Access::Member, Role::Member | Role::Developer)
                 | (Access::Developer, Role::Developer)
                 | (Access::Gateway, Role::Gateway)
@@ -82,11 +82,10 @@ impl Gate {
         require!(
             Forbidden,
             is_let_in,
-            "this needs {}, and the token's role is {}",
-            access.needs(),
-            token.role
+            "this needs {}, and the token's role is {role}",
+            access.needs()
         );
-        Ok(Some(Caller::by(Via::Token(token.id))))
+        Ok(Some(Caller::by(Via::Token(id))))
     }
 
     pub async fn check_signature(

@@ -69,7 +69,7 @@ use self::upkeep::Tidied;
 use crate::kernel::{BackendChoice, EventReader, Kernel, Places, process};
 use crate::records::Event;
 use crate::store::{Document, History, Settings, Store};
-use crate::views::TokenId;
+use crate::views::{Role, TokenId};
 use crate::{name_service, policy_files};
 
 pub struct Setup {
@@ -112,6 +112,8 @@ struct State {
     claims: Claims,
     servers: Servers,
     token_policies: HashMap<TokenId, String>,
+    /// The valid tokens that have been shown, by their hashes.
+    roles: HashMap<Vec<u8>, (TokenId, Role)>,
     /// The events of tool calls that are not in the history yet.
     calls: Vec<Event>,
     untold: Untold,
@@ -169,6 +171,7 @@ impl Service {
             claims: Claims::default(),
             servers: servers::restore(&settings)?,
             token_policies: tokens::policies(&settings)?,
+            roles: HashMap::new(),
             calls: Vec::new(),
             untold: Untold::new(),
             watches,

@@ -28,8 +28,14 @@ impl Service {
     }
 
     /// `None` for one that is unknown or revoked.
-    pub fn authenticate(&self, token: &str) -> Result<Option<TokenView>> {
-        self.state().settings.token_with(hash(token).as_ref())
+    pub fn authenticate(&self, token: &str) -> Result<Option<(TokenId, Role)>> {
+        let (state, hash) = (&mut *self.state(), hash(token).as_ref().to_vec());
+        if let Some(&known) = state.roles.get(&hash) {
+            return Ok(Some(known));
+        }
+        let found = state.settings.token_with(&hash)?.map(|it| (it.id, it.role));
+        state.roles.extend(found.map(|it| (hash, it)));
+        Ok(found)
     }
 
     pub fn create_token(
@@ -111,6 +117,7 @@ impl Service {
                 .audit(&caller.did("token.revoked", token.id, json!({ "role": token.role })), None)
         })?;
         state.token_policies.remove(&token.id);
+        state.roles.retain(|_, it| it.0 != token.id);
         Ok(token)
     }
 }

@@ -6,7 +6,7 @@ mod sanitizer;
 use std::borrow::Cow;
 use std::sync::LazyLock;
 
-use regex::bytes::Regex;
+use regex::bytes::{Regex, RegexSet, RegexSetBuilder};
 use serde_json::Value;
 
 use self::patterns::{KNOWN_FORMATS, Pattern, SECRET_NAME, SECRETS, compile};
@@ -23,6 +23,11 @@ static SECRET_FLAG: LazyLock<Regex> =
 
 static SECRET_KEY: LazyLock<Regex> =
     LazyLock::new(|| compile(&format!("{SECRET_NAME}|(?i:^authorization$|^cookie$)")));
+
+/// Most texts hold no secret, which one pass tells.
+static ANY_SECRET: LazyLock<Option<RegexSet>> = LazyLock::new(|| {
+    RegexSetBuilder::new(SECRETS.iter().map(|it| it.regex.as_str())).unicode(false).build().ok()
+});
 
 pub fn redact_arguments(arguments: &[impl AsRef<[u8]>]) -> Vec<String> {
     let mut previous: &[u8] = b"";
@@ -45,7 +50,9 @@ pub fn redact_arguments(arguments: &[impl AsRef<[u8]>]) -> Vec<String> {
 }
 
 pub fn redact_text(text: &[u8]) -> String {
-    redact_with(SECRETS.iter().filter(|_| text.len() >= SHORTEST), text)
+    let is_clean =
+        text.len() < SHORTEST || ANY_SECRET.as_ref().is_some_and(|it| !it.is_match(text));
+    redact_with(SECRETS.iter().filter(|_| !is_clean), text)
 }
 
 /// For prose, where a word after "token:" is no secret. It takes out only the known formats.
