@@ -12,7 +12,7 @@ pub const SKILLS: usize = 2048;
 pub const ADDRESSES: usize = 2_000_000;
 /// Host names in all policies together.
 pub const NAMES: usize = 100_000;
-/// Entries in one of a skill's `read`, `write`, `unix_sockets`, `env` and `listen`.
+/// Entries in one of a skill's `read`, `write`, `unix_sockets`, `env`, `listen` and `cgroups`.
 pub const GRANTS: usize = 256;
 /// Of each key that ends in `_seconds`.
 pub const SECONDS: u64 = 366 * 24 * 3600;

@@ -21,6 +21,7 @@ use crate::narrowing::Narrowed;
 use crate::pattern::Pattern;
 use crate::preset::Preset;
 use crate::redact::Sanitizer;
+use crate::selector::Selector;
 use crate::sequence::Sequence;
 use crate::webhook::Webhook;
 
@@ -82,6 +83,8 @@ pub struct Skill {
     pub confinement: Confinement,
     /// The ports on which it may be reached from beyond loopback.
     pub listen: Vec<RangeInclusive<u16>>,
+    /// The existing cgroups that are runs of it.
+    pub cgroups: Vec<Selector>,
     pub place: Place,
 }
 
@@ -176,6 +179,7 @@ impl Config {
             mode: Mode::Allow,
             is_mode_given: false,
             confinement: Confinement::default(),
+            cgroups: Vec::new(),
             listen: Vec::new(),
             place,
         });
@@ -191,6 +195,14 @@ impl Config {
 impl Policy {
     pub fn rule(&self, id: &str) -> Option<&Rule> {
         self.all_rules().find(|it| it.id == id)
+    }
+
+    /// The caps that a run of the skill can meet, each with the id of its rule.
+    pub fn caps_for(&self, skill: &SkillName) -> impl Iterator<Item = (&str, Cents)> {
+        let rules = self
+            .all_rules()
+            .filter(|it| it.skill.as_ref().is_none_or(|it| it.matches_name(skill.as_str())));
+        rules.filter_map(|it| Some((it.id.as_str(), it.cap?)))
     }
 
     pub fn all_rules(&self) -> impl Iterator<Item = &Rule> {

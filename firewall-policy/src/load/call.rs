@@ -10,7 +10,7 @@ use crate::pattern::searcher;
 use crate::printable::quoted;
 use crate::redact::Sanitizer;
 
-const OPERATORS: [&str; 7] = ["eq", "contains", "regex", "in", "cidr_match", "gt", "lt"];
+pub const OPERATORS: [&str; 7] = ["eq", "contains", "regex", "in", "cidr_match", "gt", "lt"];
 
 /// What all policies have so far.
 #[derive(Default)]

@@ -199,8 +199,17 @@ impl Merged {
 
     fn add_skill(&mut self, skill: Value<'_>) -> Result<()> {
         let what = describe("skill", skill.peek("name"));
-        let keys =
-            ["name", "policy", "mode", "filesystem", "unix_sockets", "env", "listen", "notes"];
+        let keys = [
+            "name",
+            "policy",
+            "mode",
+            "filesystem",
+            "unix_sockets",
+            "env",
+            "listen",
+            "cgroups",
+            "notes",
+        ];
         let fields = skill.fields(what, &keys)?;
         let name: SkillName = fields.require("name")?.parse(str::parse)?;
         if name.is_unowned() {
@@ -216,9 +225,14 @@ impl Merged {
             mode: mode.unwrap_or(Mode::Allow),
             is_mode_given: mode.is_some(),
             confinement: skill::confinement(&fields)?,
+            cgroups: skill::cgroups(&fields)?,
             listen: skill::listen(&fields)?,
             place: skill.place(),
         };
+        let unmet = ["filesystem", "unix_sockets", "env"].into_iter().find_map(|it| fields.get(it));
+        if let Some(key) = unmet.filter(|_| !entry.cgroups.is_empty()) {
+            self.warnings.push(key.error("this confines only `skillwall run`, not the `cgroups`"));
+        }
         self.config.skills.insert(name, entry);
         Ok(())
     }

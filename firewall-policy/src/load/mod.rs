@@ -14,6 +14,7 @@ mod yaml;
 
 use std::collections::BTreeMap;
 
+pub(crate) use self::call::OPERATORS;
 pub(crate) use self::foreign::read_typed;
 pub use self::foreign::{definition, read_yaml};
 pub use self::managed::{MANAGED, Managed};

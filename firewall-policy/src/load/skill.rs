@@ -1,4 +1,4 @@
-//! The keys of a skill's entry that confine it.
+//! The keys of a skill's entry that select and confine its runs.
 
 use std::ops::RangeInclusive;
 
@@ -7,6 +7,7 @@ use super::fields::{Fields, Result, Value};
 use crate::address::parse_ports;
 use crate::confinement::{Confinement, parse_path, parse_socket, parse_variable};
 use crate::limits::GRANTS;
+use crate::selector::Selector;
 
 /// These lists add to a default, so an empty one can mean only "nothing more".
 fn list<T>(
@@ -31,4 +32,8 @@ pub fn confinement(skill: &Fields<'_>) -> Result<Confinement> {
 
 pub fn listen(skill: &Fields<'_>) -> Result<Vec<RangeInclusive<u16>>> {
     list(skill.get("listen"), parse_ports)
+}
+
+pub fn cgroups(skill: &Fields<'_>) -> Result<Vec<Selector>> {
+    list(skill.get("cgroups"), str::parse)
 }
