@@ -13,9 +13,13 @@ fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=../firewall-common/src");
     println!("cargo::rerun-if-env-changed={OVERRIDE}");
 
-    let toolchain = Toolchain::find()
-        .filter(|_| bpf_toolchain::has_linker())
-        .ok_or("the eBPF compiler or bpf-linker is missing; `cargo xtask setup` installs both")?;
+    let Some(toolchain) = Toolchain::find().filter(|_| bpf_toolchain::has_linker()) else {
+        // With the path, since under `cargo install` the user has no checkout.
+        let xtask = Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name("xtask/Cargo.toml");
+        println!("cargo::error=the eBPF compiler or bpf-linker is missing. This installs both:");
+        println!("cargo::error=cargo run --manifest-path {xtask:?} -- setup");
+        return Ok(());
+    };
     let arch = env::var("CARGO_CFG_TARGET_ARCH")?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     // Above the directory of this one configuration, so that clippy and the build share the work.

@@ -1,7 +1,7 @@
 //! skillwall: an egress and exec firewall for Linux hosts that run AI agents.
 //!
-//! `cli`, `control`, `api`, `mcp` and `http` are front ends to `service`, which alone uses `kernel`,
-//! `store` and `upstream` in an agent. `launch` is the wrapper around a command.
+//! `cli`, `control`, `api`, `mcp`, `http` and `kubernetes` are front ends to `service`, which alone
+//! uses `kernel`, `store` and `upstream` in an agent. `launch` is the wrapper around a command.
 
 #![deny(unsafe_code)]
 
@@ -15,6 +15,7 @@ mod exit;
 mod http;
 #[allow(unsafe_code)]
 mod kernel;
+mod kubernetes;
 #[allow(unsafe_code)]
 mod launch;
 mod lock;
@@ -22,6 +23,7 @@ mod mcp;
 mod moment;
 mod name_service;
 mod output;
+mod pod;
 mod policy_files;
 mod programs;
 mod records;
@@ -36,5 +38,6 @@ mod views;
 mod webhook;
 
 fn main() -> std::process::ExitCode {
+    kernel::process::avoid_name_plugins();
     cli::main().into()
 }

@@ -1,5 +1,6 @@
 //! Reads how this machine resolves names.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Read;
 use std::net::{IpAddr, Ipv4Addr};
@@ -24,9 +25,23 @@ pub fn stamp() -> Stamp {
 }
 
 /// A file that is missing, or a line that is bad, is passed over as the C library does.
-pub fn read() -> NameService {
+pub fn read(namespaces: &BTreeSet<String>) -> NameService {
     let host_name = rustix::system::uname().nodename().to_string_lossy().into_owned();
-    parse(&text_of(RESOLV_CONF), &text_of(HOSTS), &host_name)
+    let mut service = parse(&text_of(RESOLV_CONF), &text_of(HOSTS), &host_name);
+    add_namespaces(&mut service.search, namespaces);
+    service
+}
+
+/// A pod's search list is the agent's, but that it starts with the pod's own namespace.
+fn add_namespaces(search: &mut Vec<String>, namespaces: &BTreeSet<String>) {
+    let Some(services) = search.iter().find(|it| it.starts_with("svc.")).cloned() else { return };
+    for domain in
+        namespaces.iter().filter_map(|it| parse_host_name(&format!("{it}.{services}")).ok())
+    {
+        if !search.contains(&domain) {
+            search.push(domain);
+        }
+    }
 }
 
 fn text_of(path: &str) -> String {

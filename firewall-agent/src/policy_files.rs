@@ -1,12 +1,13 @@
 //! Reads a policy from disk, and answers the loader's questions about this host.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use firewall_policy::limits::FILE_BYTES;
-use firewall_policy::{Config, Diagnostic, Host, Loaded, Managed, NameService, Narrowings, Source};
+use firewall_policy::{Host, Loaded, NameService, Source};
 
 use crate::{name_service, programs};
 
@@ -15,25 +16,21 @@ pub fn load(path: &Path) -> Result<Loaded> {
     parse(&read(path)?)
 }
 
-pub fn load_managed(
-    files: &[Source],
-    managed: &Managed,
-    narrowings: &Narrowings,
-) -> Result<Loaded, Diagnostic> {
-    firewall_policy::load_managed(files, managed, &ThisHost, narrowings)
-}
-
-/// Compiles a loaded policy for this host as it is now.
-pub fn again(config: &Config, narrowings: &Narrowings) -> Result<Loaded> {
-    Ok(Loaded::again(config, &ThisHost, narrowings)?)
-}
-
 pub fn parse(sources: &[Source]) -> Result<Loaded> {
-    Ok(firewall_policy::load(sources, &ThisHost)?)
+    Ok(firewall_policy::load(sources, &ThisHost::default())?)
+}
+
+/// For a mounted ConfigMap or a file in one: the directory with its present version. The kubelet
+/// fills a new one, and then swaps the link `..data`.
+pub fn revision(path: &Path) -> Option<PathBuf> {
+    let directory = if path.is_dir() { path } else { path.parent()? };
+    Some(directory.join(fs::read_link(directory.join("..data")).ok()?))
 }
 
 pub fn read(path: &Path) -> Result<Vec<Source>> {
-    let files = if path.is_dir() { files_in(path)? } else { vec![path.to_owned()] };
+    // From one version, whatever is swapped meanwhile.
+    let directory = path.is_dir().then(|| revision(path).unwrap_or(path.to_owned()));
+    let files = directory.as_deref().map_or_else(|| Ok(vec![path.to_owned()]), files_in)?;
     let mut room = FILE_BYTES as u64;
     let mut read_file = |file: &PathBuf| {
         let mut bytes = Vec::new();
@@ -44,7 +41,11 @@ pub fn read(path: &Path) -> Result<Vec<Source>> {
             let limit = FILE_BYTES >> 20;
             format!("{}: the policy is larger than the limit of {limit} MiB", file.display())
         })?;
-        Ok(Source { name: file.display().to_string(), bytes })
+        let name = file.file_name().filter(|_| directory.is_some());
+        Ok(Source {
+            name: name.map_or(path.to_owned(), |it| path.join(it)).display().to_string(),
+            bytes,
+        })
     };
     files.iter().map(&mut read_file).collect()
 }
@@ -67,11 +68,15 @@ fn files_in(directory: &Path) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
-struct ThisHost;
+#[derive(Clone, Default, PartialEq)]
+pub struct ThisHost {
+    /// Those of the governed pods, each of which has a search domain of its own.
+    pub namespaces: BTreeSet<String>,
+}
 
 impl Host for ThisHost {
     fn name_service(&self) -> NameService {
-        name_service::read()
+        name_service::read(&self.namespaces)
     }
 
     fn interpreter(&self, path: &str) -> Option<String> {

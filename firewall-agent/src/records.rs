@@ -57,7 +57,38 @@ pub struct Event {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub approval: Option<ApprovalId>,
     #[serde(flatten)]
+    pub quarters: Quarters,
+    #[serde(flatten)]
     pub action: Action,
+}
+
+/// Where a run is that skillwall did not launch. What does not apply is left out.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Quarters {
+    /// Of a run: its path below the cgroup2 mount.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cgroup: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub namespace: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pod: Option<String>,
+    /// Of an event, once the API server has told the name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub container: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub container_id: Option<String>,
+}
+
+impl Quarters {
+    /// `namespace/pod/container` as far as they are known, else the cgroup.
+    pub fn label(&self) -> Option<String> {
+        let names = [&self.namespace, &self.pod, &self.container].into_iter().flatten();
+        let path = names.map(String::as_str).collect::<Vec<_>>().join("/");
+        Some(path)
+            .filter(|it| !it.is_empty())
+            .or(self.cgroup.clone())
+            .map(|it| printable(&it).into_owned())
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -193,6 +224,7 @@ impl Event {
             tool: None,
             request_id: None,
             approval: None,
+            quarters: Quarters::default(),
             action,
         }
     }
@@ -343,6 +375,8 @@ pub struct RunView {
     pub spend_cents: f64,
     /// What a sequence rule has put on it.
     pub restriction: Option<Restriction>,
+    #[serde(flatten)]
+    pub quarters: Quarters,
     #[serde(flatten)]
     pub tally: Tally,
 }

@@ -39,9 +39,11 @@ fn every_policy_that_we_ship_or_show_is_clean() {
     let directory = tempfile::tempdir().unwrap();
     let mut policies: Vec<_> = files_in("policies")
         .filter(|it| it.ends_with(".yaml"))
-        .chain(["examples/weather".to_owned()])
+        .chain(["examples/weather", "deploy/kubernetes/policy.yaml"].map(str::to_owned))
         .collect();
-    for page in files_in("docs").chain([format!("{ROOT}/README.md")]) {
+    for page in
+        files_in("docs").filter(|it| it.ends_with(".md")).chain([format!("{ROOT}/README.md")])
+    {
         for block in fs::read_to_string(page).unwrap().split("```yaml\n").skip(1) {
             let path = format!("{}/{}.yaml", directory.path().display(), policies.len());
             fs::write(&path, block.split("```").next().unwrap()).unwrap();

@@ -83,7 +83,7 @@ pub struct Header {
     pub is_launch: u8,
     reserved: [u8; 6],
 }
-assert_size!(Header, 64);
+assert_size!(Header, 72);
 
 impl Header {
     /// Whether it says only that a connection is still held, which is no new decision.
@@ -123,7 +123,7 @@ pub struct EgressEvent {
     pub claim: u8,
     pub reserved: [u8; 6],
 }
-assert_size!(EgressEvent, 104);
+assert_size!(EgressEvent, 112);
 
 /// Followed by the program's path, the script's path and the zero-terminated arguments.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -136,4 +136,4 @@ pub struct ExecEvent {
     /// Set if the command line goes on past the event's end.
     pub truncated: u16,
 }
-assert_size!(ExecEvent, 72);
+assert_size!(ExecEvent, 80);

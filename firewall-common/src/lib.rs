@@ -20,7 +20,7 @@ pub mod tables;
 pub mod verdict;
 
 /// The version of every layout in this crate, and the name of the directory that holds the pins.
-/// A change to a pinned layout needs the next number and a migration.
+/// A change to a pinned layout needs the next number; `docs/architecture.md` says what may change.
 pub const LAYOUT_VERSION: u32 = 1;
 
 /// Holds a shared type to its size on every target.

@@ -1,6 +1,8 @@
 //! The values of the pinned maps. They describe themselves, so that an agent can adopt running
 //! skills from the pins alone.
 
+use core::net::{Ipv4Addr, SocketAddrV4};
+
 use bytemuck::{Pod, Zeroable};
 
 use crate::destination::{Destination, Key};
@@ -22,6 +24,13 @@ pub const URGENT_BUFFER_BYTES: usize = 1 << 20;
 pub const URGENT_PER_SECOND: u32 = 64;
 pub const NAME_BYTES: usize = 64;
 pub const SESSION_BYTES: usize = 128;
+/// How deep in the hierarchy the cgroup root or a workload may be.
+pub const MAX_CGROUP_DEPTH: usize = 24;
+pub const POD_PORTS: usize = 32;
+pub const POD_BYTES: usize = 320;
+/// In a governed cgroup, connecting a UDP socket to this fails with `EISCONN`, which it otherwise
+/// never does. `skillwall wait` tells by that.
+pub const BEACON: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(127, 115, 119, 1), 9);
 /// How many launches can be inside each other, the outermost included.
 pub const MAX_DEPTH: usize = 4;
 pub const PASS_SLOTS: usize = 1 << 15;
@@ -53,8 +62,12 @@ pub struct Globals {
     pub addresses_dropped: u64,
     /// The key of every [`Fingerprint`](crate::grant::Fingerprint). Zeros if nobody can approve.
     pub secret: [u64; 2],
+    /// Set while a cgroup outside the root is governed. Else no hook looks for one.
+    pub has_workloads: u64,
+    /// The inode of the agent's PID namespace, which on a Kubernetes node is the node's.
+    pub node_pids: u64,
 }
-assert_size!(Globals, 64);
+assert_size!(Globals, 80);
 
 /// A value of `SKILLS`, by slot.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -78,7 +91,17 @@ impl SkillCounters {
     }
 }
 
-/// A value of `LAUNCHES`, by the id of the cgroup that `skillwall run` was given.
+byte_enum! {
+    /// Who made a launch's cgroup. With any other than the wrapper, it is a workload.
+    Origin else Wrapper {
+        Wrapper = 0 "wrapper",
+        /// A skill's `cgroups` has selected it.
+        Selector = 1 "selector",
+        Pod = 2 "pod",
+    }
+}
+
+/// A value of `LAUNCHES`, by the id of the launch's cgroup.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Launch {
@@ -111,8 +134,14 @@ pub struct Launch {
     pub run: [u8; NAME_BYTES],
     pub session: [u8; SESSION_BYTES],
     pub request: [u8; SESSION_BYTES],
+    /// An [`Origin`].
+    pub origin: u64,
+    /// Those that a pod declares. It may be reached on them, as on its skill's `listen`.
+    pub ports: [u16; POD_PORTS],
+    /// A pod's `namespace/name`.
+    pub pod: [u8; POD_BYTES],
 }
-assert_size!(Launch, 416);
+assert_size!(Launch, 808);
 
 impl Launch {
     #[inline(always)]
@@ -153,6 +182,8 @@ byte_enum! {
 pub struct Actor {
     /// The key into `LAUNCHES`.
     pub cgroup: u64,
+    /// The cgroup that it is in itself: that one, or one below. In a pod, it tells the container.
+    pub place: u64,
     /// Identifies the executable; an earlier exec event gave its path.
     pub executable: u64,
     pub pid: u32,
@@ -167,7 +198,7 @@ pub struct Pass {
     pub word: u64,
     pub actor: Actor,
 }
-assert_size!(Pass, 32);
+assert_size!(Pass, 40);
 
 /// A value of `FLOWS`, which lives and dies with its socket.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -204,7 +235,7 @@ pub struct Flow {
     pub syns: u8,
     pub reserved: [u8; 7],
 }
-assert_size!(Flow, 120);
+assert_size!(Flow, 128);
 
 /// A value of `NAMINGS`: what a TCP connection is known by, for as long as it lasts.
 #[derive(Clone, Copy, Pod, Zeroable)]

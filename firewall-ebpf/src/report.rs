@@ -15,8 +15,10 @@ use crate::run::Run;
 pub fn name_current(actor: &mut Actor, cgroup: u64) {
     let task = Typed::current_task();
     let executable = task.follow(offset!(task_mm)).follow(offset!(mm_executable));
+    let own = task.follow(offset!(task_cgroups)).follow(offset!(cgroups_unified));
     *actor = Actor {
         cgroup,
+        place: own.follow(offset!(cgroup_node)).read(offset!(node_id)),
         executable: executable.read(offset!(file_dentry)),
         pid: task.read(offset!(task_tgid)),
         uid: task.follow(offset!(task_cred)).read(offset!(cred_uid)),

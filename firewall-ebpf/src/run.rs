@@ -1,7 +1,7 @@
 //! Which run an action belongs to.
 
 use aya_ebpf::helpers::generated as helper;
-use firewall_common::state::Launch;
+use firewall_common::state::{Launch, MAX_CGROUP_DEPTH};
 use firewall_common::tables::{Binding, PAGE_SIZE, SILENT};
 use firewall_common::verdict::Verdict;
 
@@ -9,19 +9,18 @@ use crate::bpf;
 use crate::maps::{GLOBALS, LAUNCHES, Tables};
 use crate::report;
 
-/// How deep in the hierarchy the cgroup root may be. The self-test fails on a deeper one.
-const MAX_ROOT_DEPTH: i32 = 24;
-
-/// The id of the `<root>/<skill>/<run>` cgroup above a cgroup, which is given by its ancestor at
-/// each depth. `None` outside the root; 0 inside it but in no run.
+/// The id of the `<root>/<skill>/<run>` cgroup or the workload above a cgroup, which is given by its
+/// ancestor at each depth. `None` outside them; 0 inside the root but in no run.
 #[inline(always)]
 pub fn find_cgroup(ancestor: impl Fn(i32) -> u64) -> Option<u64> {
-    let root = GLOBALS.get(0)?.root_cgroup;
+    let globals = GLOBALS.get(0)?;
+    let (root, has_workloads) = (globals.root_cgroup, globals.has_workloads != 0);
     // The agent cannot tell the root's depth from inside a cgroup namespace, so search for it.
-    for depth in 1..=MAX_ROOT_DEPTH {
+    for depth in 1..=MAX_CGROUP_DEPTH as i32 {
         match ancestor(depth) {
             0 => break,
             id if id == root => return Some(ancestor(depth + 2)),
+            id if has_workloads && LAUNCHES.get_ptr(id).is_some() => return Some(id),
             _ => {}
         }
     }

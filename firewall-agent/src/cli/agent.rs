@@ -1,6 +1,8 @@
 //! `skillwall agent` and `skillwall detach`.
 
 use std::net::SocketAddr;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net as unix;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -16,7 +18,7 @@ use crate::kernel::{self, BackendChoice, Places};
 use crate::records::path_text;
 use crate::service::{Caller, Service, Setup, Via};
 use crate::store::Store;
-use crate::{http, output, policy_files};
+use crate::{http, kubernetes, output, policy_files};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -27,7 +29,7 @@ pub struct Options {
     #[command(flatten)]
     directories: Directories,
 
-    /// Where to serve the API, /healthz, /readyz and /metrics
+    /// Where to serve the console, the API, /healthz, /readyz and /metrics
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9477")]
     listen: String,
     /// Serve them over TLS, with this PEM certificate chain; SIGHUP reads it again
@@ -44,6 +46,13 @@ pub struct Options {
     /// The group whose members may launch skills [default: skillwall, if it exists]
     #[arg(long, value_name = "GROUP")]
     launch_group: Option<String>,
+
+    /// Govern this node's pods that have the label skillwall/skill
+    #[arg(long, requires = "node_name")]
+    kubernetes: bool,
+    /// This node's name in Kubernetes
+    #[arg(long, value_name = "NAME", env = "NODE_NAME")]
+    node_name: Option<String>,
 
     /// How many events the history keeps
     #[arg(long, value_name = "N", default_value_t = 1_000_000)]
@@ -85,10 +94,15 @@ pub fn run(options: Options, socket: &Path, json: bool) -> Result<()> {
     // rmcp would log what servers and clients send as it is, credentials too.
     let targets =
         Targets::new().with_default(options.log_level).with_target("rmcp", LevelFilter::OFF);
+    // What matters of kube's is logged by us.
+    let targets = targets.with_target("kube", LevelFilter::OFF);
     if json {
         log.json().flatten_event(true).finish().with(targets).init()
     } else {
         log.with_target(false).finish().with(targets).init()
+    }
+    if let Err(error) = kernel::join_hosts_namespace() {
+        tracing::warn!("{error:#}");
     }
     rustix::process::umask(0o022.into());
     // Each live launch holds a connection.
@@ -107,6 +121,7 @@ async fn serve(options: Options, socket: &Path) -> Result<()> {
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
 
     // All that can be wrong with the flags shows before the kernel is touched.
+    let policy_revision = policy_files::revision(&options.policy);
     let files = policy_files::read(&options.policy)?;
     let policy = policy_files::parse(&files)?;
     let tls = options
@@ -114,6 +129,10 @@ async fn serve(options: Options, socket: &Path) -> Result<()> {
         .zip(options.tls_key)
         .map(|(cert, key)| http::Tls::load(cert, key))
         .transpose()?;
+    let pods = match options.node_name.filter(|_| options.kubernetes) {
+        Some(node) => Some(kubernetes::Watch::prepare(node).await?),
+        None => None,
+    };
     let places = options.directories.places()?;
     let store = Store::open(&options.directories.state_dir, options.max_events)?;
     let socket = &std::path::absolute(socket)?;
@@ -129,11 +148,15 @@ async fn serve(options: Options, socket: &Path) -> Result<()> {
         places,
         exec_backend: options.exec_backend,
         policy_path: Some(options.policy),
+        policy_revision,
         listen: Some(listen),
         has_tls: tls.is_some(),
         control: path_text(socket),
     };
     let service = Service::start(setup, files, policy, store).await?;
+    if let Some(pods) = pods {
+        tokio::spawn(pods.run(service.clone()));
+    }
     let control = ControlSocket::bind(socket, group)?;
     announce(&service, socket, listen).await;
 
@@ -170,6 +193,18 @@ async fn announce(service: &std::sync::Arc<Service>, socket: &Path, listen: Sock
         adopted_runs = status.runs_active,
         "enforcing"
     );
+    if let Err(error) = tell_systemd() {
+        tracing::warn!("cannot tell systemd that the agent is ready: {error}");
+    }
+}
+
+fn tell_systemd() -> std::io::Result<()> {
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return Ok(()) };
+    let address = match name.as_encoded_bytes().strip_prefix(b"@") {
+        Some(name) => unix::SocketAddr::from_abstract_name(name),
+        None => unix::SocketAddr::from_pathname(name),
+    };
+    unix::UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address?).map(drop)
 }
 
 pub fn detach(directories: &Directories, json: bool) -> Result<()> {

@@ -31,7 +31,7 @@ pub struct Options {
 
 pub fn run(options: Options, socket: &Path, json: bool) -> Result<()> {
     let Options { skill, run, stopped } = options;
-    let (mut lesson, names) = (Lesson::default(), name_service::read());
+    let (mut lesson, names) = (Lesson::default(), name_service::read(&Default::default()));
     let (mut samples, mut seen, mut left_out) = (Vec::new(), HashSet::new(), 0);
     Client::each_event(
         socket,

@@ -6,6 +6,7 @@ mod approvals;
 mod check;
 mod doctor;
 mod dry_run;
+mod generate;
 mod hook;
 mod install;
 mod keys;
@@ -23,6 +24,7 @@ mod secret;
 mod skill;
 mod skill_text;
 mod tokens;
+mod wait;
 
 use std::io::ErrorKind;
 use std::path::PathBuf;
@@ -58,6 +60,8 @@ enum Command {
     Agent(agent::Options),
     /// Run a command as a skill, under policy
     Run(run::Options),
+    /// End once this process is governed: for an init container, or ExecStartPre
+    Wait(wait::Options),
     /// Check a policy for errors and likely mistakes
     Check(check::Options),
     /// Show the verdict that a policy gives an action, without doing it
@@ -93,6 +97,9 @@ enum Command {
     Replay(replay::Options),
     /// Say what this host can enforce, and how to mend what it cannot
     Doctor,
+    /// Make completions, man pages or the JSON Schema of a policy
+    #[command(subcommand)]
+    Generate(generate::Command),
     /// Remove the enforcement that a stopped agent left in place
     Detach(agent::Directories),
     #[command(flatten)]
@@ -126,6 +133,8 @@ pub fn main() -> u8 {
         Command::Publisher(command) => keys::publisher(command, &socket, json).map(|()| 0),
         Command::Learn(options) => learn::run(options, &socket, json).map(|()| 0),
         Command::Replay(options) => replay::run(options, &socket, json).map(|()| 0),
+        Command::Wait(options) => wait::run(&options, json).map(|()| 0),
+        Command::Generate(command) => generate::run(command).map(|()| 0),
         Command::Doctor => doctor::run(&socket, json),
         Command::Detach(directories) => agent::detach(&directories, json).map(|()| 0),
         Command::Query(query) => query::run(query, &socket, json),

@@ -119,6 +119,7 @@ fn run_row(run: RunView) -> [String; 6] {
 fn show_event(event: &Event) -> Result<()> {
     let Event { time, verdict, reason, count, .. } = event;
     let (skill, run) = (or_dash(event.skill.as_ref()), or_dash(event.run.as_ref()));
+    let run = event.quarters.label().unwrap_or(run);
     let repeats = if *count > 1 { format!(", {count} times") } else { String::new() };
     output::line(&format!(
         "{time}  {verdict:5}  {skill}  {run}  {}{repeats}: {reason}",

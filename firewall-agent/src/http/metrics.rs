@@ -46,6 +46,12 @@ pub const METRICS: &[Metric] = &[
         },
     },
     Metric {
+        name: "skillwall_policy_last_reload_successful",
+        labels: &[],
+        help: "0 from a refused reload until one is accepted, else 1.",
+        samples: |it| vec![(vec![], it.reloads.last_error.is_none().into())],
+    },
+    Metric {
         name: "skillwall_policy_generation",
         labels: &[],
         help: "Rises by one with each policy that is installed, at a start or a reload.",
@@ -58,6 +64,23 @@ pub const METRICS: &[Metric] = &[
         samples: |it| vec![(vec![], it.runs_active as f64)],
     },
     Metric {
+        name: "skillwall_workloads",
+        labels: &["state"],
+        help: "Selected cgroups and labelled pods, by state: governed, or waiting to be.",
+        samples: |it| {
+            vec![
+                (vec!["governed"], it.workloads_governed as f64),
+                (vec!["waiting"], it.workloads_waiting as f64),
+            ]
+        },
+    },
+    Metric {
+        name: "skillwall_kubernetes_errors_total",
+        labels: &[],
+        help: "Times that the list or the watch of pods failed or expired.",
+        samples: |it| vec![(vec![], it.watch_errors as f64)],
+    },
+    Metric {
         name: "skillwall_approvals_pending",
         labels: &[],
         help: "Held actions that wait for a person.",
@@ -68,6 +91,12 @@ pub const METRICS: &[Metric] = &[
         labels: &["skill"],
         help: "Metered and reported spend, in cents.",
         samples: |it| it.spend().map(|(skill, cents)| (vec![skill], cents)).collect(),
+    },
+    Metric {
+        name: "skillwall_ready",
+        labels: &[],
+        help: "1 if the last self-test passed and every program is still attached and pinned, else 0.",
+        samples: |it| vec![(vec![], it.is_ready.into())],
     },
     Metric {
         name: "skillwall_enforcing",

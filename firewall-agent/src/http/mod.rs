@@ -1,6 +1,7 @@
-//! The server on `--listen`, and its routes that need no token: liveness, readiness and metrics.
+//! The server on `--listen`, and its routes that need no token: probes, metrics and the console.
 
 mod client;
+mod console;
 pub mod metrics;
 mod room;
 mod tls;
@@ -21,7 +22,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 
-pub use self::client::client_for;
+pub use self::client::{choose_cryptography, client_for};
 pub use self::room::Pass;
 use self::room::Room;
 pub use self::tls::Tls;
@@ -37,7 +38,10 @@ pub async fn serve(mut listener: TcpListener, tls: Option<&Tls>, service: Arc<Se
         .route("/readyz", get(ready))
         .route("/metrics", get(scrape));
     let routes = TowerToHyperService::new(
-        routes.with_state(service.clone()).merge(api::router(service, None)),
+        routes
+            .with_state(service.clone())
+            .merge(console::router())
+            .merge(api::router(service, None)),
     );
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(IDLE_LIMIT).max_buf_size(MAX_HEAD_BYTES);

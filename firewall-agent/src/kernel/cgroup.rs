@@ -6,11 +6,9 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
 use firewall_policy::{RunId, SkillName};
-use procfs::process::Process;
 use rustix::fs::XattrFlags;
 
 use super::mounts;
@@ -83,13 +81,22 @@ impl Cgroup {
         Ok(())
     }
 
-    fn is_populated(&self) -> bool {
+    /// Whether it is still there, and not another of the same name.
+    pub fn exists(&self) -> bool {
+        Self::at(self.path.clone()).is_ok_and(|it| it.id == self.id)
+    }
+
+    pub fn children(&self) -> impl Iterator<Item = Self> + use<> {
+        children(&self.path).filter_map(|path| Self::at(path).ok())
+    }
+
+    pub(super) fn is_populated(&self) -> bool {
         let events = fs::read_to_string(self.path.join("cgroup.events")).unwrap_or_default();
         events.lines().any(|line| line == "populated 1")
     }
 }
 
-fn children(path: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+pub(super) fn children(path: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     let entries = fs::read_dir(path).into_iter().flatten().flatten();
     entries.filter(|it| it.file_type().is_ok_and(|kind| kind.is_dir())).map(|entry| entry.path())
 }
@@ -224,47 +231,12 @@ fn directory_name(name: &str) -> String {
     }
 }
 
+pub(super) fn is_agents_root(path: &Path) -> bool {
+    mark_of(path).is_some()
+}
+
 fn mark_of(path: &Path) -> Option<u32> {
     let mut value = [0; 16];
     let len = rustix::fs::getxattr(path, MARK, &mut value).ok()?;
     str::from_utf8(&value[..len]).ok()?.parse().ok()
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Whereabouts {
-    Outside,
-    /// In the cgroup with this id, two levels below the root.
-    Run(u64),
-    /// Under another agent's root, or under this one but in no run.
-    Astray,
-}
-
-impl CgroupRoot {
-    pub fn whereabouts(&self, process: &Process) -> Result<Whereabouts> {
-        static VIEWS: OnceLock<Vec<(PathBuf, PathBuf)>> = OnceLock::new();
-        let views = match VIEWS.get() {
-            Some(views) => views,
-            None => mounts::cgroup2_views().map(|views| VIEWS.get_or_init(|| views))?,
-        };
-        let own = path_of(process)?;
-        for path in views
-            .iter()
-            .filter_map(|(point, shown)| Some(point.join(own.strip_prefix(shown).ok()?)))
-        {
-            let upward: Vec<&Path> = path.ancestors().collect();
-            if let Some(depth) = upward.iter().position(|it| mark_of(it).is_some()) {
-                let id = |index: usize| Cgroup::at(upward[index].to_owned()).ok().map(|it| it.id);
-                let run =
-                    depth.checked_sub(2).filter(|_| id(depth) == Some(self.id())).and_then(id);
-                return Ok(run.map_or(Whereabouts::Astray, Whereabouts::Run));
-            }
-        }
-        Ok(Whereabouts::Outside)
-    }
-}
-
-/// A process's cgroup, as our cgroup namespace names it.
-pub fn path_of(process: &Process) -> Result<PathBuf> {
-    let own = process.cgroups()?.into_iter().find(|it| it.hierarchy == 0);
-    Ok(own.context("it is in no cgroup")?.pathname.into())
 }

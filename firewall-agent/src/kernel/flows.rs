@@ -3,6 +3,7 @@
 //! The kernel drops their packets from the moment of the change. This is for the two ends, which
 //! would otherwise wait for a time-out to learn of it.
 
+use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, OwnedFd};
 
@@ -24,15 +25,13 @@ pub struct OpenFlow {
 impl Kernel {
     /// Resets each connection of the launch in `cgroup` for which `is_forbidden` holds.
     pub fn reset_flows(&self, cgroup: &Cgroup, is_forbidden: impl Fn(&OpenFlow) -> bool) {
-        for socket in
-            cgroup.processes().into_iter().filter_map(|pid| self.sockets_of(pid, cgroup)).flatten()
-        {
+        for socket in self.sockets_in(cgroup) {
             let flow = self.maps.flow(socket.as_fd()).or_else(|| passed_flow(&socket, cgroup));
             let flow = flow.filter(|it| it.actor.cgroup == cgroup.id());
             let open = flow.filter(|_| is_connection(&socket)).map(|flow| OpenFlow {
                 flow,
                 naming: self.maps.naming(socket.as_fd()),
-                local: net::getsockname(&socket).ok().and_then(|it| it.try_into().ok()),
+                local: local_end(&socket),
             });
             let Some(open) = open.filter(&is_forbidden) else { continue };
             if open.flow.state == FlowState::Held as u8 {
@@ -46,6 +45,31 @@ impl Kernel {
         }
     }
 
+    /// The kernel takes a connection that it has never seen for one that the run made. So tell it of
+    /// those that a workload has accepted, and forget what an earlier time under policy left.
+    pub(super) fn take_over_sockets(&self, cgroup: &Cgroup) {
+        let mut accepted = Flow::zeroed();
+        accepted.actor.cgroup = cgroup.id();
+        let port_of = |socket: &OwnedFd| local_end(socket).map(|it| it.port());
+        let mut ports = HashSet::new();
+        // Listeners first: what they accept from now on gets a copy of their flow.
+        for listener in
+            self.sockets_in(cgroup).filter(|it| sockopt::socket_acceptconn(it) == Ok(true))
+        {
+            self.maps.set_flow(listener.as_fd(), Some(accepted));
+            ports.extend(port_of(&listener));
+        }
+        for socket in self.sockets_in(cgroup) {
+            let is_accepted = sockopt::socket_type(&socket) == Ok(SocketType::STREAM)
+                && port_of(&socket).is_some_and(|port| ports.contains(&port));
+            self.maps.set_flow(socket.as_fd(), is_accepted.then_some(accepted));
+        }
+    }
+
+    fn sockets_in(&self, cgroup: &Cgroup) -> impl Iterator<Item = OwnedFd> {
+        cgroup.processes().into_iter().filter_map(|pid| self.sockets_of(pid, cgroup)).flatten()
+    }
+
     /// A copy of each socket that a process of the launch holds.
     fn sockets_of(
         &self,
@@ -55,7 +79,11 @@ impl Kernel {
         let pidfd = pidfd_open(Pid::from_raw(pid)?, PidfdFlags::empty()).ok()?;
         // The id may have gone to another process since it was listed.
         let process = Process::new(pid).ok()?;
-        (self.root.whereabouts(&process).ok()? == Whereabouts::Run(cgroup.id())).then_some(())?;
+        let (Whereabouts::Run(id) | Whereabouts::Workload(id)) = self.whereabouts(&process).ok()?
+        else {
+            return None;
+        };
+        (id == cgroup.id()).then_some(())?;
         let descriptors = process.fd().ok()?.flatten();
         let sockets = descriptors.filter(|it| matches!(it.target, FDTarget::Socket(_)));
         Some(
@@ -71,6 +99,10 @@ fn passed_flow(socket: &OwnedFd, cgroup: &Cgroup) -> Option<Flow> {
     (flow.actor.cgroup, flow.peer) =
         (cgroup.id(), Destination::new(peer.ip().into(), peer.port(), Protocol::Tcp));
     Some(flow)
+}
+
+fn local_end(socket: &OwnedFd) -> Option<SocketAddr> {
+    net::getsockname(socket).ok()?.try_into().ok()
 }
 
 fn is_connection(socket: &OwnedFd) -> bool {

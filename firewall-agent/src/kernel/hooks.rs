@@ -1,7 +1,7 @@
 //! Loads the programs, and attaches them in place of an earlier agent's with no gap.
 
 use std::fs;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Mutex;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -9,7 +9,7 @@ use aya::programs::links::FdLink;
 use aya::programs::{CgroupAttachMode, CgroupSkbAttachType, Program, ProgramError};
 use aya::{Btf, Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
-use aya_obj::generated::bpf_attach_type::{BPF_CGROUP_UNIX_CONNECT, BPF_CGROUP_UNIX_SENDMSG};
+use aya_obj::generated::bpf_attach_type::{self, *};
 use serde::{Deserialize, Serialize};
 
 use super::cgroup::CgroupRoot;
@@ -18,7 +18,7 @@ use super::maps::{PINNED, Plain};
 use super::pins::Pins;
 use super::raw_program::Linked;
 use super::unix_sockets::SocketGuard;
-use super::{image, offsets};
+use super::{image, offsets, workloads};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
@@ -57,23 +57,24 @@ pub struct Hook(&'static str, Point);
 /// Where a program is attached.
 #[derive(Clone, Copy, PartialEq)]
 enum Point {
-    Cgroup,
-    /// With the attach type, which aya lacks.
+    Cgroup(bpf_attach_type),
+    /// One that aya has no name for.
     RawCgroup(u32),
     Tracepoint,
     Lsm(&'static str),
 }
 
 impl Hook {
-    /// Every kernel takes these.
+    /// Every kernel takes these. `connect4` is the last on a cgroup, as `skillwall wait` takes its
+    /// answer for that of all.
     const BASIC: [Self; 8] = [
-        Self("sock_create", Point::Cgroup),
-        Self("connect4", Point::Cgroup),
-        Self("connect6", Point::Cgroup),
-        Self("sendmsg4", Point::Cgroup),
-        Self("sendmsg6", Point::Cgroup),
-        Self("egress", Point::Cgroup),
-        Self("ingress", Point::Cgroup),
+        Self("egress", Point::Cgroup(BPF_CGROUP_INET_EGRESS)),
+        Self("ingress", Point::Cgroup(BPF_CGROUP_INET_INGRESS)),
+        Self("sock_create", Point::Cgroup(BPF_CGROUP_INET_SOCK_CREATE)),
+        Self("sendmsg4", Point::Cgroup(BPF_CGROUP_UDP4_SENDMSG)),
+        Self("sendmsg6", Point::Cgroup(BPF_CGROUP_UDP6_SENDMSG)),
+        Self("connect6", Point::Cgroup(BPF_CGROUP_INET6_CONNECT)),
+        Self("connect4", Point::Cgroup(BPF_CGROUP_INET4_CONNECT)),
         Self("exec_kill", Point::Tracepoint),
     ];
     pub const EXEC_LSM: Self = Self("exec_lsm", Point::Lsm("bprm_check_security"));
@@ -99,7 +100,7 @@ impl Hook {
     }
 
     fn is_on_cgroup(self) -> bool {
-        matches!(self.1, Point::Cgroup | Point::RawCgroup(_))
+        matches!(self.1, Point::Cgroup(_) | Point::RawCgroup(_))
     }
 }
 
@@ -206,6 +207,8 @@ fn attach(programs: &mut Programs, hook: Hook, root: &CgroupRoot, pins: &Pins) -
 /// The attached programs. Holding their links keeps them in force even if the pins are deleted.
 pub struct Hooks {
     links: Vec<(Hook, Link)>,
+    /// Those that a workload gets too, each with its attach type.
+    programs: Vec<(Hook, OwnedFd, u32)>,
     log: Mutex<EbpfLogger<&'static dyn log::Log>>,
     pub lsm_refusal: Option<String>,
     pub sockets: SocketGuard,
@@ -215,14 +218,40 @@ impl Hooks {
     /// Attaches those that every kernel takes.
     pub fn attach(programs: &mut Programs, root: &CgroupRoot, pins: &Pins) -> Result<Self> {
         let log = Mutex::new(EbpfLogger::init(&mut programs.loaded)?);
-        let mut hooks =
-            Self { links: Vec::new(), log, lsm_refusal: None, sockets: SocketGuard::Closed };
+        let mut hooks = Self {
+            links: Vec::new(),
+            programs: Vec::new(),
+            log,
+            lsm_refusal: None,
+            sockets: SocketGuard::Closed,
+        };
         for hook in Hook::BASIC {
             hooks
                 .add(hook, programs, root, pins)
                 .with_context(|| format!("cannot attach {}", hook.0))?;
+            if let (Point::Cgroup(attach_type), Some(program)) =
+                (hook.1, programs.loaded.program(hook.0))
+            {
+                let program = program.fd()?.as_fd().try_clone_to_owned()?;
+                hooks.programs.push((hook, program, attach_type as u32));
+            }
+        }
+        for (hook, link) in pins.workloads().flat_map(|id| workloads::links(pins, id)) {
+            let Some((_, program, _)) = hooks.for_workloads().find(|it| it.0 == hook) else {
+                continue;
+            };
+            // It fails, too, if the cgroup has gone.
+            if let Err(error) = link.replace_program(program)
+                && link.cgroup_id().is_some()
+            {
+                bail!("cannot renew {} for a workload: {error}", hook.0);
+            }
         }
         Ok(hooks)
+    }
+
+    pub fn for_workloads(&self) -> impl Iterator<Item = (Hook, BorrowedFd<'_>, u32)> {
+        self.programs.iter().map(|(hook, program, kind)| (*hook, program.as_fd(), *kind))
     }
 
     pub fn add(

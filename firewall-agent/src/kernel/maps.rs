@@ -60,7 +60,7 @@ pub struct Maps {
     accounts: Shared<u64>,
     tables: Mutex<ArrayOfMaps<MapData, Pages>>,
     launches: Mutex<HashMap<MapData, u64, Plain<Launch>>>,
-    flows: SkStorage<MapData, Plain<Flow>>,
+    flows: Mutex<SkStorage<MapData, Plain<Flow>>>,
     namings: SkStorage<MapData, Plain<Naming>>,
     learned: Mutex<HashMap<MapData, Plain<Slot>, Plain<Learned>>>,
     sockets: Mutex<HashMap<MapData, Plain<SocketGrant>, u8>>,
@@ -82,7 +82,7 @@ impl Maps {
             accounts: Shared::map(open("ACCOUNTS")?.fd(), MAX_LAUNCHES)?,
             tables: Mutex::new(typed("TABLES")?.try_into()?),
             launches: Mutex::new(typed("LAUNCHES")?.try_into()?),
-            flows: typed("FLOWS")?.try_into()?,
+            flows: Mutex::new(typed("FLOWS")?.try_into()?),
             namings: typed("NAMINGS")?.try_into()?,
             learned: Mutex::new(typed("LEARNED")?.try_into()?),
             sockets: Mutex::new(typed("SOCKETS")?.try_into()?),
@@ -105,7 +105,15 @@ impl Maps {
     }
 
     pub(super) fn set_root(&self, cgroup: u64) {
-        set_root(&self.globals, cgroup);
+        set_global(&self.globals, offset_of!(Globals, root_cgroup), cgroup);
+    }
+
+    pub(super) fn set_node_pids(&self, inode: u64) {
+        set_global(&self.globals, offset_of!(Globals, node_pids), inode);
+    }
+
+    pub fn set_has_workloads(&self, has_any: bool) {
+        set_global(&self.globals, offset_of!(Globals, has_workloads), has_any.into());
     }
 
     /// Switches to `image`. On return, no program still reads the one before.
@@ -203,7 +211,7 @@ impl Maps {
     pub fn set_secret(&self, secret: [u64; 2]) {
         for (offset, half) in (offset_of!(Globals, secret)..).step_by(size_of::<u64>()).zip(secret)
         {
-            self.globals.word(0, offset).inspect(|word| word.store(half, SeqCst));
+            set_global(&self.globals, offset, half);
         }
     }
 
@@ -254,7 +262,16 @@ impl Maps {
     }
 
     pub(super) fn flow(&self, socket: BorrowedFd<'_>) -> Option<Flow> {
-        self.flows.get(&socket, 0).ok().map(|flow| flow.0)
+        lock(&self.flows).get(&socket, 0).ok().map(|flow| flow.0)
+    }
+
+    /// A socket that is left without one is judged as a new connection.
+    pub(super) fn set_flow(&self, socket: BorrowedFd<'_>, flow: Option<Flow>) {
+        let mut flows = lock(&self.flows);
+        let _ = match flow {
+            Some(flow) => flows.insert(&socket, Plain(flow), 0),
+            None => flows.remove(&socket),
+        };
     }
 }
 
@@ -275,16 +292,18 @@ fn lock<T>(map: &Mutex<T>) -> MutexGuard<'_, T> {
     map.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn set_root(globals: &Shared<Globals>, cgroup: u64) {
-    if let Some(word) = globals.word(0, offset_of!(Globals, root_cgroup)) {
-        word.store(cgroup, SeqCst);
+fn set_global(globals: &Shared<Globals>, offset: usize, value: u64) {
+    if let Some(word) = globals.word(0, offset) {
+        word.store(value, SeqCst);
     }
 }
 
-/// Makes the exec hooks take every process for one outside the root.
+/// Makes the exec hooks take every process for one outside a run.
 pub(super) fn disown_root(pins: &Pins) -> Result<()> {
-    if let Ok(globals) = MapData::from_pin(pins.map_path("GLOBALS")) {
-        set_root(&Shared::map(globals.fd().as_fd(), 1)?, 0);
+    if let Some(globals) = pins.globals() {
+        let globals = Shared::map(globals.fd().as_fd(), 1)?;
+        set_global(&globals, offset_of!(Globals, root_cgroup), 0);
+        set_global(&globals, offset_of!(Globals, has_workloads), 0);
     }
     Ok(())
 }

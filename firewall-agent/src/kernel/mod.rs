@@ -3,6 +3,7 @@
 mod cgroup;
 mod events;
 mod flows;
+mod hierarchy;
 mod hooks;
 mod image;
 mod link;
@@ -16,15 +17,19 @@ mod self_test;
 mod shared;
 mod syscall;
 mod unix_sockets;
+mod upgrade;
+mod whereabouts;
+mod workloads;
 
 use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use anyhow::{Context, Result, bail, ensure};
 
-pub use self::cgroup::{Cgroup, CgroupRoot, Whereabouts, path_of as cgroup_of};
+pub use self::cgroup::{Cgroup, CgroupRoot};
 pub use self::events::{Batch, Detail, EventReader, RawEvent, uptime};
 pub use self::flows::OpenFlow;
+pub use self::hierarchy::{Hierarchy, join_hosts_namespace};
 pub use self::hooks::{Backend, BackendChoice, Programs};
 use self::hooks::{Hook, Hooks};
 pub use self::image::Image;
@@ -37,6 +42,7 @@ pub use self::offsets::KERNEL_BTF;
 use self::pins::Pins;
 pub use self::self_test::{Health, HookHealth};
 pub use self::unix_sockets::SocketGuard;
+pub use self::whereabouts::{Whereabouts, cgroup_of};
 
 /// Where one agent's enforcement lives.
 #[derive(Clone, Debug)]
@@ -61,6 +67,7 @@ impl Places {
 
 pub struct Kernel {
     pub root: CgroupRoot,
+    pub hierarchy: Hierarchy,
     pub maps: Maps,
     pins: Pins,
     hooks: OnceLock<Hooks>,
@@ -78,11 +85,20 @@ impl Kernel {
         let root = CgroupRoot::claim(&places.cgroup_root)?;
         let pins = Pins::claim(&places.pin_dir)?;
         check_pairing(&root, &pins)?;
+        if pins.earlier_maps().is_some() {
+            // Loading makes our maps, which shows their shapes.
+            Programs::load(&pins)?;
+            upgrade::inherit(&pins).context("cannot upgrade the pinned maps")?;
+        }
         let programs = Programs::load(&pins)?;
         let (maps, events) = Maps::open(&pins)?;
-        root.mark(maps.id())?;
+        if root.marked_by().is_none() || pins.earlier_maps().is_none() {
+            root.mark(maps.id())?;
+        }
         maps.set_root(root.id());
-        Ok((Self { root, maps, pins, hooks: OnceLock::new() }, programs, events))
+        maps.set_node_pids(rustix::fs::stat("/proc/self/ns/pid")?.st_ino);
+        let hierarchy = Hierarchy::around(root.path());
+        Ok((Self { root, hierarchy, maps, pins, hooks: OnceLock::new() }, programs, events))
     }
 
     /// Puts this release's programs in place, and proves that they enforce. Call it once the
@@ -106,6 +122,10 @@ impl Kernel {
             }
         };
         ensure!(self.hooks.set(hooks).is_ok(), "the programs are attached already");
+        upgrade::finish(&self.pins).context("cannot drop the earlier release's maps")?;
+        self.root.mark(self.maps.id())?;
+        // The programs before ours may have given theirs under other tables.
+        self.maps.forget_verdicts();
         Ok(health)
     }
 
@@ -171,7 +191,7 @@ fn check_pairing(root: &CgroupRoot, pins: &Pins) -> Result<()> {
         );
     }
     if let Some(owner) = root.marked_by()
-        && Some(owner) != pins.globals_id()
+        && Some(owner) != pins.globals().and_then(|it| it.info().ok()).map(|it| it.id())
         && maps::exists(owner)
     {
         bail!(
@@ -218,6 +238,7 @@ pub fn detach(places: &Places) -> Result<Detached> {
         for link in Hook::all().filter_map(|hook| pins.link(hook.name())) {
             link.detach_from_cgroup();
         }
+        pins.workloads().for_each(|id| workloads::detach(&pins, id));
         maps::disown_root(&pins)?;
         pins.remove()?;
     }

@@ -155,3 +155,26 @@ pub fn release_free_memory() {
         libc::malloc_trim(0);
     }
 }
+
+/// A static C library would load the host's plug-ins for users, groups and hosts, which are made
+/// for another build of it and can crash it. This keeps it to those that it has built in.
+pub fn avoid_name_plugins() {
+    unsafe extern "C" {
+        fn __nss_configure_lookup(
+            database: *const libc::c_char,
+            services: *const libc::c_char,
+        ) -> i32;
+    }
+    if cfg!(all(target_env = "gnu", target_feature = "crt-static")) {
+        let databases = [
+            (c"passwd", c"files"),
+            (c"group", c"files"),
+            (c"initgroups", c"files"),
+            (c"hosts", c"files dns"),
+        ];
+        for (database, services) in databases {
+            // SAFETY: both end in a zero.
+            unsafe { __nss_configure_lookup(database.as_ptr(), services.as_ptr()) };
+        }
+    }
+}

@@ -87,6 +87,7 @@ fn serve(wrapper: &UnixStream, places: Places, policy: Loaded) -> Result<()> {
         places,
         exec_backend: BackendChoice::Auto,
         policy_path: None,
+        policy_revision: None,
         listen: None,
         has_tls: false,
         control: format!("@{name}"),

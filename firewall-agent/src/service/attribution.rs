@@ -61,6 +61,10 @@ pub fn event(raw: &RawEvent, mut launch: Option<&mut Launch>, legend: &Legend) -
         tool: action.tool(exe.as_deref()),
         request_id: launch.as_ref().and_then(|launch| launch.request.clone()),
         approval: None,
+        quarters: launch
+            .as_deref_mut()
+            .map(|it| it.quarters(header.actor.place))
+            .unwrap_or_default(),
         stage: Stage::from_byte(header.stage),
         verdict: Verdict::from_byte(header.verdict),
         skill: launch.as_ref().map(|launch| launch.skill.clone()),
@@ -120,7 +124,7 @@ fn explain(raw: &RawEvent, legend: &Legend) -> (Option<String>, Option<String>, 
         }
 
         (Fault::None, None) => "a rule of an earlier policy matched",
-        (Fault::UnknownRun, _) => "the process is under skillwall's cgroup root, but in no run",
+        (Fault::UnknownRun, _) => "the process is in a governed cgroup, but in no run of a skill",
         (Fault::UnreadableArguments, _) => "the command line could not be read",
         (Fault::SocketKind, _) => "only TCP, UDP and ping sockets can be held to a policy",
         (Fault::PacketOptions, _) => "IP options and extension headers can reroute a packet",

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::definitions::{Difference, Edit, check_writable};
 use super::{Caller, Service, policies, settings};
-use crate::policy_files;
+use crate::policy_files::ThisHost;
 use crate::records::{Event, EventFilter};
 use crate::refusal::{Kind, require};
 use crate::replay::{Replay, is_whole};
@@ -112,7 +112,9 @@ impl Service {
         if !config.resolvers().is_empty() {
             alone.settings.insert("resolvers".to_owned(), json!(config.resolvers()));
         }
-        let draft = policy_files::load_managed(&[], &alone, &Narrowings::new())?.config;
+        let draft =
+            firewall_policy::load_managed(&[], &alone, &ThisHost::default(), &Narrowings::new())?
+                .config;
 
         let (mut replay, mut shifts) = (Replay::new(&draft), HashMap::<_, u64>::new());
         let (mut actions, mut inexact) = (0, 0);

@@ -12,7 +12,6 @@ use super::policy::Policy;
 use super::registry::narrowing_of;
 use super::{Caller, Service, Via};
 use crate::kernel::process;
-use crate::policy_files;
 use crate::records::{Action, Event, SkillChange, time_text};
 use crate::refusal::Kind;
 use crate::store::{Change, Record, StoredSkill};
@@ -55,13 +54,13 @@ impl Service {
         note: Option<Note>,
         adjust: impl FnOnce(&mut StoredSkill),
     ) -> Result<()> {
-        let (config, mut narrowings) = {
+        let (config, host, mut narrowings) = {
             let state = self.state();
-            (state.policy.config.clone(), state.registry.narrowings())
+            (state.policy.config.clone(), state.host.clone(), state.registry.narrowings())
         };
         narrowings.remove(name);
         narrowings.extend(new.as_ref().and_then(|it| Some((name.clone(), narrowing_of(&it.0)?))));
-        let loaded = policy_files::again(&config, &narrowings)?;
+        let loaded = firewall_policy::Loaded::again(&config, &host, &narrowings)?;
         if let Some(cause) = loaded.unfit.get(name) {
             return Err(Kind::Invalid
                 .says(format!("the manifest of \"{name}\" cannot be enforced: {cause}")));

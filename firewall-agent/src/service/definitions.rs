@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Caller, Service};
-use crate::policy_files;
 use crate::refusal::{self, Kind};
 use crate::store::Document;
 
@@ -67,7 +66,7 @@ impl Service {
         let (config, old) = (state.policy.config.clone(), state.definitions.clone());
         let mut managed = Managed::clone(&old.managed);
         managed.attachments.retain(|skill, _| state.registry.find(skill).is_ok());
-        let narrowings = state.registry.narrowings();
+        let (host, narrowings) = (state.host.clone(), state.registry.narrowings());
         drop(state);
 
         change(&config, &mut managed)?;
@@ -77,8 +76,8 @@ impl Service {
             return Err(Kind::TooLarge
                 .says(format!("the API can define {limit} MiB in all; use a policy file")));
         }
-        let mut loaded =
-            policy_files::load_managed(&old.files, &managed, &narrowings).map_err(|fault| {
+        let mut loaded = firewall_policy::load_managed(&old.files, &managed, &host, &narrowings)
+            .map_err(|fault| {
                 Kind::Invalid.says(if is_in_file(&fault.place) {
                     fault.to_string()
                 } else {

@@ -10,7 +10,7 @@ use crate::dry_run;
 use crate::records::{self, Event, EventFilter};
 use crate::replay::action_of;
 use crate::store::{Direction, Tool};
-use crate::views::{Coverage, DiscoveredTool, Group, Page, Paging, Rollup, ToolKind, Trace};
+use crate::views::{Cap, Coverage, DiscoveredTool, Group, Page, Paging, Rollup, ToolKind, Trace};
 
 impl Service {
     /// Newest first.
@@ -41,7 +41,12 @@ impl Service {
     pub async fn trace(&self, id: RunId, paging: Paging) -> Result<Trace> {
         let filter = EventFilter { run: Some(id.clone()), ..EventFilter::default() };
         let events = self.events_in_order(filter, paging).await?;
-        Ok(Trace { run: self.run(id).await?, events })
+        let (run, config) = (self.run(id).await?, self.state().policy.config.clone());
+        let caps = config.policy_of(&run.skill).into_iter().flat_map(|it| it.caps_for(&run.skill));
+        let caps = caps
+            .map(|(rule, cap)| Cap { rule: rule.to_owned(), cap_cents: cap.to_f64() })
+            .collect();
+        Ok(Trace { run, caps, events })
     }
 
     pub async fn rollups(

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use firewall_common::state;
+use firewall_common::state::{self, Origin};
 use firewall_policy::{ApprovalId, Mode, RequestId, RunId, SessionId, SkillName, Verdict};
 use procfs::process::Process;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use super::ledger::{Launch, Run};
+use super::workloads::PodName;
 use super::{Caller, Confirmation, Service, State, Terms};
 use crate::kernel::process::{self, Identity};
 use crate::kernel::{Cgroup, Whereabouts, padded};
@@ -213,7 +214,8 @@ impl Service {
     pub(super) fn reap(&self) {
         let orphans: Vec<_> = {
             let ledger = &self.state().ledger;
-            let unattended = ledger.live().filter(|(_, launch)| launch.wrapper.is_none());
+            let unattended =
+                ledger.live().filter(|(_, it)| it.wrapper.is_none() && it.workload.is_none());
             let has_ended = |id| ledger.launches.get(&id).is_none_or(|it| it.cgroup.is_none());
             // One whose parent ended while there was no agent goes too.
             unattended
@@ -252,7 +254,7 @@ impl Service {
 }
 
 pub(super) fn pinned(launch: &Launch, run: &Run) -> state::Launch {
-    state::Launch {
+    let mut pinned = state::Launch {
         skill: launch.slot,
         account: run.account,
         memory: run.memory,
@@ -265,5 +267,16 @@ pub(super) fn pinned(launch: &Launch, run: &Run) -> state::Launch {
         scopes: launch.scopes,
         restriction: run.record.restriction.as_ref().map_or(Mode::Allow, |it| it.mode) as u32,
         ..bytemuck::Zeroable::zeroed()
+    };
+    if let Some(workload) = &launch.workload {
+        // No command of a workload is the launched one.
+        (pinned.first_exec, pinned.is_online) =
+            (state::Launch::encode_first_verdict(Verdict::Allow), 1);
+        pinned.origin = workload.pod.as_ref().map_or(Origin::Selector, |_| Origin::Pod) as u64;
+        pinned.ports.iter_mut().zip(&workload.ports).for_each(|(slot, port)| *slot = *port);
+        if let Some(PodName { namespace, name }) = &workload.pod {
+            pinned.pod = padded(&format!("{namespace}/{name}"));
+        }
     }
+    pinned
 }

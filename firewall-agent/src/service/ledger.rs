@@ -1,10 +1,11 @@
 //! The launches and runs that the kernel knows.
 //!
-//! A launch is one `skillwall run`, with its cgroup. A run is the launches with one id, which share
+//! A launch is one `skillwall run` or one workload, with its cgroup. A run is the launches with one id, which share
 //! an account. An ended launch lingers: its closed sockets may still have data to send.
 
+use std::cell::LazyCell;
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -17,6 +18,7 @@ use super::calls::is_visit;
 use super::conduct::Manner;
 use super::nesting::Nesting;
 use super::registry::name_in_slot;
+use super::workloads::Workload;
 use crate::kernel::process::Identity;
 use crate::kernel::{Cgroup, FIRST_ACCOUNT, Kernel, Maps, unpadded};
 use crate::moment::Moment;
@@ -38,6 +40,7 @@ pub struct Launch {
     pub parent: Option<u64>,
     /// `None` once it has ended.
     pub cgroup: Option<Cgroup>,
+    pub workload: Option<Box<Workload>>,
     /// If it is not nested: what the launches inside it are using.
     pub nesting: Nesting,
     pub leader: Option<Identity>,
@@ -94,6 +97,7 @@ impl Launch {
             manner: Manner::default(),
             parent: None,
             cgroup: None,
+            workload: None,
             nesting: Nesting::default(),
             leader: None,
             wrapper: None,
@@ -110,6 +114,7 @@ impl Launch {
             parent,
             is_named: true,
             restriction: None,
+            quarters: Default::default(),
             started: Moment::now(),
             ended: None,
             launches: 0,
@@ -124,10 +129,12 @@ impl Ledger {
     /// charged twice or forgotten.
     pub async fn adopt(kernel: &Kernel, history: &History) -> Result<Self> {
         let mut ledger = Self::default();
-        let mut cgroups = kernel.root.runs();
+        let (mut cgroups, others) = (kernel.root.runs(), LazyCell::new(|| kernel.hierarchy.all()));
         for (id, pinned) in kernel.maps.launches()? {
-            let unowned = is_visit(id).then(|| SkillName::unowned().clone());
-            let skill = unowned.or_else(|| name_in_slot(&kernel.maps, pinned.skill));
+            let workload = Workload::of(&pinned);
+            let unowned =
+                (is_visit(id) || workload.is_some()).then(|| SkillName::unowned().clone());
+            let skill = name_in_slot(&kernel.maps, pinned.skill).or(unowned);
             let Some((skill, run)) = skill.zip(unpadded::<RunId>(&pinned.run)) else {
                 // A self-test that was cut short.
                 kernel.maps.remove_launch(id);
@@ -139,7 +146,11 @@ impl Ledger {
                 request: unpadded(&pinned.request),
                 scopes: pinned.scopes,
                 parent: (pinned.parent != 0).then_some(pinned.parent),
-                cgroup: cgroups.remove(&id),
+                cgroup: match workload {
+                    Some(_) => others.get(&id).cloned(),
+                    None => cgroups.remove(&id),
+                },
+                workload: workload.map(Box::new),
                 leader: (leader.pid != 0).then_some(leader),
                 ..Launch::ended(skill, pinned.skill, run.clone())
             };
@@ -242,6 +253,17 @@ impl Ledger {
         self.insert(id, launch);
     }
 
+    /// [`Self::begin`], for a cgroup that may have had a launch. The kernel has the new one.
+    pub fn succeed(&mut self, id: u64, launch: Launch, maps: &Maps, history: &History) {
+        self.end(id, None, maps, history);
+        let earlier = self.launches.remove(&id);
+        self.begin(id, launch, maps, history);
+        if let Some(earlier) = earlier {
+            self.lingering.retain(|it| it.1 != id);
+            self.leave_run(&earlier.run, maps, history);
+        }
+    }
+
     pub fn insert(&mut self, id: u64, launch: Launch) {
         if let Some(run) = self.runs.get_mut(&launch.run) {
             run.held += 1;
@@ -280,14 +302,19 @@ impl Ledger {
     fn release(&mut self, id: u64, maps: &Maps, history: &History) {
         maps.remove_launch(id);
         self.changes += 1;
-        let Some(launch) = self.launches.remove(&id) else { return };
-        if let Some(run) = self.runs.get_mut(&launch.run) {
+        if let Some(launch) = self.launches.remove(&id) {
+            self.leave_run(&launch.run, maps, history);
+        }
+    }
+
+    fn leave_run(&mut self, id: &RunId, maps: &Maps, history: &History) {
+        if let Some(run) = self.runs.get_mut(id) {
             run.held -= 1;
             if run.refresh(maps) {
                 history.save_run(run.record.clone());
             }
         }
-        self.close_run_if_unused(&launch.run);
+        self.close_run_if_unused(id);
     }
 
     /// The skills that a launch, live or lingering, still refers to.
@@ -297,6 +324,15 @@ impl Ledger {
 
     pub fn live(&self) -> impl Iterator<Item = (u64, &Launch)> {
         self.launches.iter().filter(|(_, it)| it.cgroup.is_some()).map(|(&id, launch)| (id, launch))
+    }
+
+    /// Lingering ones too.
+    pub fn workloads(&self) -> impl Iterator<Item = &Workload> {
+        self.launches.values().filter_map(|it| it.workload.as_deref())
+    }
+
+    pub fn namespaces(&self) -> BTreeSet<String> {
+        self.workloads().filter_map(|it| Some(it.pod.as_ref()?.namespace.clone())).collect()
     }
 
     /// A launch, then each that it is nested in.

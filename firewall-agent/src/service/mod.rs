@@ -35,6 +35,7 @@ mod terms;
 mod tokens;
 mod upkeep;
 mod vouching;
+mod workloads;
 
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
@@ -44,7 +45,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use firewall_policy::{Loaded, Managed, Ruling, Source};
+use firewall_policy::{Loaded, Managed, Ruling, Source, load_managed};
 use tokio::sync::{Notify, watch};
 
 use self::approvals::Desk;
@@ -66,17 +67,21 @@ use self::servers::Servers;
 pub use self::skill_edits::SkillEdit;
 pub use self::terms::{Confirmation, Terms};
 use self::upkeep::Tidied;
+use self::workloads::{Census, Tending};
 use crate::kernel::{BackendChoice, EventReader, Kernel, Places, process};
+use crate::name_service;
+use crate::policy_files::ThisHost;
 use crate::records::Event;
 use crate::store::{Document, History, Settings, Store};
 use crate::views::{Role, TokenId};
-use crate::{name_service, policy_files};
 
 pub struct Setup {
     pub places: Places,
     pub exec_backend: BackendChoice,
     /// What a reload reads. An embedded agent has none, and nobody to approve anything.
     pub policy_path: Option<PathBuf>,
+    /// Its [revision](crate::policy_files::revision) before it was read.
+    pub policy_revision: Option<PathBuf>,
     pub listen: Option<SocketAddr>,
     pub has_tls: bool,
     /// The control socket: an absolute path, or `@` and an abstract name.
@@ -93,6 +98,7 @@ pub struct Service {
     reloading: tokio::sync::Mutex<()>,
     /// Held from reading a stored run to changing it.
     resuming: tokio::sync::Mutex<()>,
+    tending: Tending,
     launched: Notify,
     sweep_wanted: Notify,
     events_added: watch::Sender<()>,
@@ -128,8 +134,12 @@ struct State {
     /// The launches that may hold a connection that is now forbidden.
     to_sweep: HashSet<u64>,
     tidied: Tidied,
-    /// Of the files that the policy's name service was last compared with.
-    name_files: name_service::Stamp,
+    census: Census,
+    host: ThisHost,
+    /// What the policy's name service was last compared with.
+    followed: Option<(name_service::Stamp, ThisHost)>,
+    /// Of the ConfigMap that was last read, if the policy is one.
+    revision: Option<PathBuf>,
 }
 
 impl Service {
@@ -148,14 +158,15 @@ impl Service {
         let registry = Registry::restore(&kernel.maps, &settings, &ledger.skills())?;
         let narrowings = registry.narrowings();
         let managed: Managed = settings.document(Document::MANAGED)?.unwrap_or_default();
-        let policy = Policy::upload(match narrowings.is_empty() {
+        let host = ThisHost { namespaces: ledger.namespaces() };
+        let policy = Policy::upload(match narrowings.is_empty() && host.namespaces.is_empty() {
             _ if managed != Managed::default() => {
-                policy_files::load_managed(&files, &managed, &narrowings)?
+                load_managed(&files, &managed, &host, &narrowings)?
             }
             true => loaded,
             false => Loaded {
                 warnings: loaded.warnings,
-                ..policy_files::again(&loaded.config, &narrowings)?
+                ..Loaded::again(&loaded.config, &host, &narrowings)?
             },
         })?;
         let watches = Watches::restore(Watches::stored_snoozes(&settings)?, &history).await?;
@@ -181,7 +192,10 @@ impl Service {
             reloads: Reloads::default(),
             to_sweep: HashSet::new(),
             tidied: Tidied::default(),
-            name_files: Default::default(),
+            census: Census::default(),
+            host,
+            followed: None,
+            revision: setup.policy_revision.clone(),
             policy: policy.clone(),
             ledger,
             settings,
@@ -206,6 +220,7 @@ impl Service {
             monitor: Monitor::new(health),
             reloading: Default::default(),
             resuming: Default::default(),
+            tending: Tending::default(),
             launched: Notify::new(),
             sweep_wanted: Notify::new(),
             events_added: watch::Sender::new(()),
@@ -213,6 +228,7 @@ impl Service {
         });
         service.after_install(&mut service.state());
         service.end_leftover_servers();
+        service.tend_workloads().await;
         service.start_upkeep()?;
         process::release_free_memory();
         Ok(service)

@@ -91,7 +91,7 @@ impl Service {
     }
 
     pub fn whereabouts(&self, process: &Process) -> Result<Whereabouts> {
-        self.kernel.root.whereabouts(process)
+        self.kernel.whereabouts(process)
     }
 
     /// Whether `pid` is the wrapper of a launch, or of the outermost one around it.

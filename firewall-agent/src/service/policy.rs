@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use firewall_policy::{Config, Directory, Loaded, Mode, SkillName, printable};
+use firewall_policy::{Config, Directory, Host, Loaded, Mode, SkillName, load_managed, printable};
 use serde_json::json;
 
 use super::calls::Claims;
 use super::definitions::Definitions;
 use super::registry::{Registry, Skill};
-use super::{Caller, Service, State};
+use super::{Caller, Service, State, Via};
 use crate::kernel::{Image, Maps, process, uptime};
 use crate::records::Reloaded;
 use crate::store::Settings;
@@ -60,6 +60,17 @@ impl State {
         registry: Registry,
         store: impl FnOnce(&Settings) -> Result<T>,
     ) -> Result<T> {
+        let (registry, stored) = self.prepare(&policy, registry, store)?;
+        self.switch(maps, policy, registry).map(|()| stored)
+    }
+
+    /// The part of [`Self::install`] that can refuse.
+    fn prepare<T>(
+        &mut self,
+        policy: &Policy,
+        registry: Registry,
+        store: impl FnOnce(&Settings) -> Result<T>,
+    ) -> Result<(Registry, T)> {
         let registry = registry.under(&policy.config, &self.ledger.skills())?;
         for (name, skill) in &registry.skills {
             policy.bind(name, skill);
@@ -70,6 +81,10 @@ impl State {
             self.settings.save(skills, &self.legend)?;
             store(&self.settings)
         })?;
+        Ok((registry, stored))
+    }
+
+    fn switch(&mut self, maps: &Maps, policy: Policy, registry: Registry) -> Result<()> {
         for (name, skill) in &registry.skills {
             let mode = skill.mode();
             if mode != Mode::Allow
@@ -84,7 +99,7 @@ impl State {
         self.servers
             .retain(|name, _| registry.skills.get(name).is_some_and(|it| it.record.is_some()));
         (self.registry, self.policy) = (registry, policy);
-        Ok(stored)
+        Ok(())
     }
 
     /// What was approved was not approved despite a later quarantine.
@@ -103,7 +118,10 @@ impl State {
 impl Service {
     pub async fn reload(self: &Arc<Self>, caller: Caller) -> Result<Reloaded> {
         let _one_at_a_time = self.reloading.lock().await;
+        let untended = self.tending.pause().await;
         let result = self.in_background(move |it| it.read_and_install(caller)).await?;
+        drop(untended);
+        self.tend_workloads().await;
         let reloads = &mut self.state().reloads;
         reloads.last_error = result.as_ref().err().map(|error| format!("{error:#}"));
         if let Ok(Reloaded { generation, .. }) = &result {
@@ -116,12 +134,23 @@ impl Service {
         result
     }
 
+    /// Reloads if the kubelet has put in another version of the ConfigMap.
+    pub(super) async fn follow_config_map(self: &Arc<Self>) {
+        let revision = self.setup.policy_path.as_deref().and_then(policy_files::revision);
+        if revision.is_some() && revision != self.state().revision {
+            // It logs its own result.
+            let _ = self.reload(Caller::by(Via::Agent)).await;
+        }
+    }
+
     fn read_and_install(&self, caller: Caller) -> Result<Reloaded> {
         let path = self.setup.policy_path.as_deref().context("this agent has no policy file")?;
         let narrowings = self.state().registry.narrowings();
         let managed = self.state().definitions.managed.clone();
+        let host = self.state().host.clone();
+        self.state().revision = policy_files::revision(path);
         let files = policy_files::read(path)?;
-        let loaded = policy_files::load_managed(&files, &managed, &narrowings)?;
+        let loaded = load_managed(&files, &managed, &host, &narrowings)?;
         let warnings = loaded.warnings.iter().map(ToString::to_string).collect();
         let row = caller.did("policy.reloaded", path.display(), json!({ "files": files.len() }));
         self.switch_to(loaded, Definitions { files: files.into(), managed }, |it| {
@@ -137,9 +166,14 @@ impl Service {
         store: impl FnOnce(&Settings) -> Result<T>,
     ) -> Result<T> {
         let policy = Policy::upload(loaded)?;
+        let is_reload = !Arc::ptr_eq(&definitions.files, &self.state().definitions.files);
+        let leaving = if is_reload { self.deselected_by(&policy.config) } else { Vec::new() };
         let mut state = self.state();
         let registry = state.registry.clone();
-        let stored = state.install(&self.kernel.maps, policy, registry, store)?;
+        let (registry, stored) = state.prepare(&policy, registry, store)?;
+        // Else the policy that frees them would first cut their connections.
+        leaving.iter().for_each(|cgroup| self.let_go(&mut state, cgroup));
+        state.switch(&self.kernel.maps, policy, registry)?;
         state.definitions = definitions;
         self.after_install(&mut state);
         drop(state);
@@ -149,7 +183,13 @@ impl Service {
 
     /// Compiles the policy in force again if the resolvers, the search list or the hosts have changed.
     pub(super) async fn follow_name_service(self: &Arc<Self>) {
-        if self.state().name_files == name_service::stamp() {
+        let is_current = |state: &State| {
+            state
+                .followed
+                .as_ref()
+                .is_some_and(|it| it.0 == name_service::stamp() && it.1 == state.host)
+        };
+        if is_current(&self.state()) {
             return;
         }
         let _one_at_a_time = self.reloading.lock().await;
@@ -157,18 +197,21 @@ impl Service {
             let (stamp, config) = (name_service::stamp(), service.state().policy.config.clone());
             let narrowings = service.state().registry.narrowings();
             let definitions = service.state().definitions.clone();
-            let installed = (name_service::read() != config.name_service).then(|| {
+            let host = service.state().host.clone();
+            let installed = (host.name_service() != config.name_service).then(|| {
                 service
-                    .switch_to(policy_files::again(&config, &narrowings)?, definitions, |_| Ok(()))
+                    .switch_to(Loaded::again(&config, &host, &narrowings)?, definitions, |_| Ok(()))
             });
-            service.state().name_files = stamp;
+            service.state().followed = Some((stamp, host));
             installed.transpose()
         };
         match self.in_background(follow).await.flatten() {
-            Ok(Some(())) => tracing::info!("followed a change of /etc/resolv.conf or /etc/hosts"),
+            Ok(Some(())) => {
+                tracing::info!("followed a change of the resolvers, search domains or hosts")
+            }
             Ok(None) => {}
             Err(error) => tracing::error!(
-                "cannot follow a change of /etc/resolv.conf or /etc/hosts: {error:#}"
+                "cannot follow a change of the resolvers, search domains or hosts: {error:#}"
             ),
         }
     }

@@ -80,7 +80,10 @@ impl Service {
         let is_stray = state.registry.skills.get(name).is_some_and(|it| {
             it.mode() != Mode::Allow && (it.stored.is_removed || !it.is_registered())
         });
-        let strays = state.ledger.live().filter(|it| is_stray && it.1.skill == *name);
+        let strays = state
+            .ledger
+            .live()
+            .filter(|it| is_stray && it.1.skill == *name && it.1.workload.is_none());
         Ok(strays.filter_map(|it| it.1.cgroup.as_ref()).try_for_each(|cgroup| cgroup.kill())?)
     }
 }

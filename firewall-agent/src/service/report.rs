@@ -27,8 +27,12 @@ pub struct Measurements {
     pub addresses_dropped: u64,
     pub reloads: Reloads,
     pub generation: u64,
+    pub is_ready: bool,
     pub runs_active: usize,
     pub approvals_pending: usize,
+    pub workloads_governed: usize,
+    pub workloads_waiting: usize,
+    pub watch_errors: u64,
     pub hooks: Vec<HookHealth>,
     /// The name, entries and capacity of each map that can fill up.
     pub maps: [(&'static str, usize, usize); 7],
@@ -66,6 +70,10 @@ impl Service {
             generation: globals.generation,
             runs_active: state.ledger.active_runs(|_| true),
             approvals_pending: state.desk.pending().count(),
+            workloads_governed: state.ledger.active_runs(|it| it.workload.is_some()),
+            workloads_waiting: state.census.waiting,
+            watch_errors: state.census.watch_errors,
+            is_ready: self.check_ready().is_ok(),
             hooks: self.monitor.last().hooks,
             maps: [
                 ("launches", state.ledger.launches.len(), ledger::CAPACITY),

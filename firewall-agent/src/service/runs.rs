@@ -90,6 +90,7 @@ fn unknown(id: &RunId) -> anyhow::Error {
 fn view((run, tally): (store::Run, Tally)) -> RunView {
     RunView {
         tally,
+        quarters: run.quarters,
         restriction: run.restriction,
         run: run.id,
         skill: run.skill,

@@ -77,7 +77,9 @@ impl Service {
                     config.skills.get(&launch.skill).into_iter().flat_map(|it| &it.listen);
                 let exposed = open.local.filter(|it| !Key::from(it.ip()).is_loopback());
                 mode != Mode::Allow
-                    || exposed.is_some_and(|local| !listed.any(|it| it.contains(&local.port())))
+                    || exposed.map(|it| it.port()).is_some_and(|port| {
+                        !pinned.ports.contains(&port) && !listed.any(|it| it.contains(&port))
+                    })
             }
             FlowState::Open | FlowState::Held => {
                 let spent = self.kernel.maps.spend(state.ledger.runs.get(&launch.run)?.account);

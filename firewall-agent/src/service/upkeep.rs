@@ -21,7 +21,7 @@ const BASELINE_INTERVAL: Duration = Duration::from_mins(1);
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 const SELF_TEST_INTERVAL: Duration = Duration::from_secs(30);
 const EXPIRY_INTERVAL: Duration = Duration::from_millis(500);
-const NAME_SERVICE_INTERVAL: Duration = Duration::from_secs(1);
+const FILE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What the last tidying left in the maps, and how much had happened by then.
 #[derive(Default)]
@@ -37,14 +37,17 @@ impl Service {
         tokio::spawn(self.clone().read_events(signals));
         tokio::spawn(self.clone().send_notices());
         tokio::spawn(self.clone().sweep());
+        tokio::spawn(self.clone().follow_workloads());
+        tokio::spawn(
+            self.clone().every(FILE_INTERVAL, async |service| service.follow_config_map().await),
+        );
         tokio::spawn(
             self.clone().every(SAVE_INTERVAL, async |service| {
                 drop(service.in_background(Self::tidy).await)
             }),
         );
         tokio::spawn(
-            self.clone()
-                .every(NAME_SERVICE_INTERVAL, async |service| service.follow_name_service().await),
+            self.clone().every(FILE_INTERVAL, async |service| service.follow_name_service().await),
         );
         tokio::spawn(self.clone().every(EXPIRY_INTERVAL, async |service| {
             if let Err(error) = service.expire().await {

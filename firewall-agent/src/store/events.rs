@@ -47,6 +47,19 @@ pub(super) fn insert(database: &Connection, event: &Event) -> Result<()> {
     Ok(())
 }
 
+pub(super) fn name_container(
+    database: &Connection,
+    run: &RunId,
+    id: &str,
+    name: &str,
+) -> Result<()> {
+    const RECENT: i64 = 100_000;
+    let sql = "UPDATE events SET event = json_set(event, '$.container', ?)
+        WHERE id IN (SELECT id FROM marks WHERE id > ? AND run = ?) AND event ->> 'container_id' = ?";
+    let since = id_range(database)?.1 - RECENT;
+    Ok(database.execute(sql, params![name, since, mark(run.as_str()), id]).map(drop)?)
+}
+
 impl History {
     /// Also gives the id of the newest stored event.
     pub async fn events(

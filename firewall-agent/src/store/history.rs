@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 use super::json_at;
 use super::writer::{Backlog, Job, Write, Writer, save_run};
 use crate::moment::Moment;
-use crate::records::Event;
+use crate::records::{Event, Quarters};
 
 pub const MIGRATIONS: &[&str] = &["
     CREATE TABLE events (id INTEGER PRIMARY KEY, event TEXT NOT NULL) STRICT;
@@ -93,6 +93,8 @@ pub struct Run {
     pub exit_code: Option<u8>,
     pub spend: Cents,
     pub restriction: Option<Restriction>,
+    #[serde(default)]
+    pub quarters: Quarters,
 }
 
 /// What a sequence rule has put on a run.
@@ -159,7 +161,12 @@ impl History {
 
     pub fn save_run(&self, run: Run) {
         self.backlog.runs().insert(run.id.clone(), run.clone());
-        self.write(Write::Run(run));
+        self.write(Write::Run(run.into()));
+    }
+
+    /// For the recent events of a run that have only the container's id.
+    pub fn name_container(&self, run: RunId, id: String, name: String) {
+        self.write(Write::Container { run, id, name });
     }
 
     /// [`Self::save_run`], for a caller who must know that it worked.

@@ -29,7 +29,8 @@ pub enum Job {
 
 pub enum Write {
     Events(Vec<Event>),
-    Run(Run),
+    Run(Box<Run>),
+    Container { run: RunId, id: String, name: String },
     Anomaly(Anomaly),
     Baseline(SkillName, Option<Baseline>),
 }
@@ -91,7 +92,7 @@ impl Writer {
                 }
                 Write::Run(run) => {
                     let mut unsaved = self.backlog.runs();
-                    if unsaved.get(&run.id) == Some(run) {
+                    if unsaved.get(&run.id) == Some(&**run) {
                         unsaved.remove(&run.id);
                     }
                 }
@@ -118,6 +119,9 @@ impl Writer {
                         sums.add_event(event);
                         uses.add(event);
                     }
+                }
+                Write::Container { run, id, name } => {
+                    events::name_container(&database, run, id, name)?
                 }
                 Write::Anomaly(anomaly) => anomalies::insert(&database, anomaly)?,
                 Write::Baseline(skill, baseline) => {
@@ -182,6 +186,7 @@ mod tests {
                 launches: 1,
                 is_named: false,
                 restriction: None,
+                quarters: Default::default(),
                 exit_code: None,
                 spend: Default::default(),
             };

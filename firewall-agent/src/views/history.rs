@@ -51,8 +51,16 @@ pub struct Rollup {
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Cap {
+    pub rule: String,
+    pub cap_cents: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Trace {
     pub run: RunView,
+    /// Those of its skill's policy as it is now.
+    pub caps: Vec<Cap>,
     /// Its events, oldest first.
     #[serde(flatten)]
     pub events: super::Page<Event>,

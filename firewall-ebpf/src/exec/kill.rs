@@ -11,7 +11,7 @@ use firewall_common::event::{Fault, LOGGED_ARGUMENT_BYTES};
 use firewall_common::state::{ExecIdentity, UNKNOWN_SKILL};
 use firewall_common::verdict::Verdict;
 
-use super::{Hook, Scratch, arguments};
+use super::{Hook, Scratch, arguments, runtime};
 use crate::bpf::{self, Space, offset, peek};
 use crate::maps::LAST_EXEC;
 use crate::run::{self, Run};
@@ -22,7 +22,7 @@ const SIGKILL: u32 = 9;
 #[raw_tracepoint(tracepoint = "sched_process_exec")]
 pub fn exec_kill(context: RawTracePointContext) -> i32 {
     let Some(cgroup) = run::current_cgroup() else { return 0 };
-    if is_judged_already() || judge(cgroup, context.arg(2)) {
+    if runtime::is_at_work(cgroup) || is_judged_already() || judge(cgroup, context.arg(2)) {
         return 0;
     }
     // SAFETY: takes a number.

@@ -14,7 +14,7 @@ use firewall_common::event::LOGGED_ARGUMENT_BYTES;
 use firewall_common::tables::{RuleSet, lowest};
 use firewall_common::verdict::Verdict;
 
-use super::{Hook, Scratch};
+use super::{Hook, Scratch, runtime};
 use crate::bpf::{self, Atomic, Space, offset, peek};
 use crate::docket;
 use crate::run::{self, Run};
@@ -32,7 +32,7 @@ pub fn exec_lsm(context: LsmContext) -> i32 {
     let Some(cgroup) = run::current_cgroup() else { return 0 };
     let binprm = bpf::address_of::<u8>(context.arg(0));
     // The hook runs for a script and again for its interpreter; only then are both known.
-    if peek::<u32>(binprm + offset!(binprm_head)) != ELF_MAGIC {
+    if peek::<u32>(binprm + offset!(binprm_head)) != ELF_MAGIC || runtime::is_at_work(cgroup) {
         return 0;
     }
     let Some(scratch) = Scratch::of(Hook::Lsm) else { return 0 };

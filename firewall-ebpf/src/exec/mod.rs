@@ -1,4 +1,4 @@
-//! The exec hooks. They see every program start on the host, and return at once outside the root.
+//! The exec hooks. They see every program start on the host, and return at once outside a run.
 
 mod arguments;
 mod automata;
@@ -6,6 +6,7 @@ mod kill;
 mod lsm;
 mod matching;
 mod path;
+mod runtime;
 mod script;
 
 use aya_ebpf::btf_maps::PerCpuArray;

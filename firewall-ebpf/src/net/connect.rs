@@ -5,9 +5,9 @@ use aya_ebpf::helpers::generated as helper;
 use aya_ebpf::macros::cgroup_sock_addr;
 use aya_ebpf::programs::SockAddrContext;
 use aya_log_ebpf::warn;
-use firewall_common::destination::Protocol;
+use firewall_common::destination::{Destination, Key, Protocol};
 use firewall_common::event::{EgressEvent, Fault};
-use firewall_common::state::{Flow, FlowState};
+use firewall_common::state::{BEACON, Flow, FlowState};
 use firewall_common::verdict::Verdict;
 
 use super::address::{self, Family};
@@ -17,6 +17,8 @@ use super::learned::{self, Age, Wanted};
 use super::{hold, pass, storage};
 use crate::maps::{DIALOGUES, FLOWS, NAMINGS};
 use crate::{bpf, run};
+
+const EISCONN: i32 = 106;
 
 #[cgroup_sock_addr(connect4)]
 pub fn connect4(context: SockAddrContext) -> i32 {
@@ -37,6 +39,10 @@ fn connect(context: &SockAddrContext, family: Family) -> bool {
             let socket = address::socket(context);
             let passes = if case.event.to.protocol == Protocol::Tcp as u8 {
                 open(context, case, socket)
+            } else if is_beacon(&case.event.to) {
+                // SAFETY: takes a number.
+                unsafe { helper::bpf_set_retval(-EISCONN) };
+                Some(false)
             } else {
                 storage::create(&FLOWS, socket)
                     .map(|flow| remember_peer(flow, &case.event))
@@ -48,6 +54,11 @@ fn connect(context: &SockAddrContext, family: Family) -> bool {
             })
         },
     )
+}
+
+#[inline(always)]
+fn is_beacon(to: &Destination) -> bool {
+    to.port == BEACON.port() && to.address.is(Key::ipv4(BEACON.ip().to_bits()))
 }
 
 /// `None` if the kernel is out of memory.

@@ -1,6 +1,6 @@
 //! Every packet of a run's sockets. Most pass on a remembered verdict; the rest are sorted here.
 
-use aya_ebpf::bindings::{__sk_buff, BPF_TCP_CLOSE, BPF_TCP_LISTEN, bpf_sock};
+use aya_ebpf::bindings::{__sk_buff, BPF_TCP_CLOSE, BPF_TCP_ESTABLISHED, BPF_TCP_LISTEN, bpf_sock};
 use aya_ebpf::helpers::generated as helper;
 use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
@@ -89,6 +89,8 @@ verified_once! {
         // SAFETY: it is the hook's context.
         let ancestor = |depth| unsafe { helper::bpf_skb_ancestor_cgroup_id(packet, depth) };
         flow.actor.cgroup = run::find_cgroup(ancestor).unwrap_or(0);
+        // SAFETY: as above.
+        flow.actor.place = unsafe { helper::bpf_skb_cgroup_id(packet) };
         0
     }
 }
@@ -120,6 +122,9 @@ fn sort(
     if load(&case.event.to.protocol) != Protocol::Tcp as u8 {
         if has_peer && state == BPF_TCP_CLOSE {
             flow.roaming = 1;
+        } else if !has_peer && state == BPF_TCP_ESTABLISHED {
+            // It was connected before its cgroup was governed, and sends past the `sendmsg` hook.
+            (flow.peer, flow.roaming, flow.state) = (case.event.to, 1, FlowState::Unjudged as u8);
         }
         Some(datagram(passage, case, flow))
     } else if has_peer && state != BPF_TCP_LISTEN {

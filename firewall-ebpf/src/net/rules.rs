@@ -12,7 +12,7 @@ use firewall_common::tables::{Binding, Image, PAGE_SIZE};
 
 use super::case::Case;
 use crate::bpf::{self, verified_once};
-use crate::maps::{Inline, Tables};
+use crate::maps::{Inline, LAUNCHES, Tables};
 use crate::run::Run;
 
 /// In place of an offset, if the tables could not be read. No record is there.
@@ -65,9 +65,14 @@ pub fn is_resolver_now(case: &mut Case) -> bool {
 }
 
 verified_once! {
-    /// Gives 1 if the skill lists the case's exposed port.
+    /// Gives 1 if the skill or the pod lists the case's exposed port.
     pub fn may_listen(case: &mut Case) -> u32 {
-        let port = Key::service(0, case.usage.exposed.port);
+        let (port, cgroup) = (case.usage.exposed.port, bpf::load(&case.event.header.actor.cgroup));
+        // SAFETY: a hash map's value stays allocated while the program runs.
+        if LAUNCHES.get_ptr(cgroup).is_some_and(|launch| unsafe { &(*launch).ports }.iter().any(|it| bpf::load(it) == port)) {
+            return 1;
+        }
+        let port = Key::service(0, port);
         case.view.open().and_then(|(tables, binding)| tables.search(&binding.listen, port)).unwrap_or(0)
     }
 }

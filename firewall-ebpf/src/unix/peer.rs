@@ -3,8 +3,10 @@
 
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
+use firewall_common::state::Origin;
 
 use crate::bpf::{self, offset, peek};
+use crate::maps::LAUNCHES;
 use crate::net::case::Case;
 use crate::run;
 
@@ -23,6 +25,12 @@ pub fn unix_send(context: LsmContext) -> i32 {
 #[inline(always)]
 fn verdict(peer: impl FnOnce() -> u64) -> i32 {
     let Some(cgroup) = run::current_cgroup() else { return 0 };
+    // SAFETY: a hash map's value stays allocated while the program runs.
+    let origin = LAUNCHES.get_ptr(cgroup).map_or(0, |launch| unsafe { (*launch).origin });
+    // A workload's sockets are for its service manager or its container to bound.
+    if origin != Origin::Wrapper as u64 {
+        return 0;
+    }
     let peer = peer();
 
     let passes = cgroup != 0 && super::maker_of(peer) == cgroup

@@ -238,6 +238,7 @@ fn event_of(
         tool: Some(call.tool.clone()).filter(|it| !it.is_empty()).or(destination.clone()),
         request_id: asked.request.clone(),
         approval: None,
+        quarters: Default::default(),
         action: Action::Call { arguments, arguments_truncated, destination },
     }
 }
