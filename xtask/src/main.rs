@@ -1,7 +1,10 @@
 //! `cargo xtask`. Each task first installs what it needs.
 
 mod apt;
+mod arm64;
 mod initramfs;
+mod next_release;
+mod package;
 mod process;
 mod setup;
 mod vm;
@@ -17,13 +20,18 @@ const USAGE: &str = "usage: cargo xtask TASK
 
   setup         install the eBPF compiler and linker
   demo          build, and show the main job
-  lint          rustfmt, clippy, shellcheck and ruff
+  lint          rustfmt, clippy, shellcheck, ruff, Biome and tsc
   test          lint, then every test, here and in virtual machines
   vm [FILTER]   the enforcement tests on Debian's 6.1 and 6.12 kernels
-  bench         time guarded against unguarded work";
+  bench         time guarded against unguarded work
+  package       the .deb, the static tarball and the image, in target/package
+  next          a stand-in for the next release, which the test of upgrades needs
+  arm64         build for arm64 on this machine";
 
-const SHELL_SCRIPTS: [&str; 4] = [
+const SHELL_SCRIPTS: [&str; 6] = [
     ".ci/run",
+    "deploy/debian/postinst",
+    "deploy/debian/prerm",
     "examples/rates/scripts/rates.sh",
     "examples/weather/weather.sh",
     "xtask/src/guest-init.sh",
@@ -37,6 +45,11 @@ fn main() -> ExitCode {
         ["bench"] => show("bench"),
         ["lint"] => lint(),
         ["test"] => test(),
+        ["package"] => package::all().map(drop),
+        ["next"] => {
+            setup::for_building(&[("git", "git")]).and_then(|()| next_release::install().map(drop))
+        }
+        ["arm64"] => arm64::build(),
         ["vm"] => vm::test(None),
         ["vm", filter] => vm::test(Some(filter)),
         _ => {
@@ -74,6 +87,7 @@ fn lint() -> Result<()> {
             .args(["--no-cache", "tests/mcp"])
             .current_dir(workspace()))?;
     }
+    run(Command::new("npm").args(["run", "lint"]).current_dir(setup::node_packages()?))?;
     run(cargo("clippy")
         .args(["--release", "--locked", "--workspace", "--all-targets"])
         .args(deny_warnings))?;
@@ -84,17 +98,22 @@ fn lint() -> Result<()> {
 
 fn test() -> Result<()> {
     setup::for_building(
-        &[setup::LAB, setup::CLIENTS, setup::GUEST, &[setup::SHELLCHECK]].concat(),
+        &[setup::LAB, setup::CLIENTS, setup::GUEST, setup::OPERATIONS, &[setup::SHELLCHECK]]
+            .concat(),
     )?;
-    let promtool = setup::promtool()?;
     lint()?;
-    build()?;
     let mut tests = cargo("test");
+    tests.env("NEXT_RELEASE", next_release::install()?).env("PACKAGES", package::all()?);
+    for (program, package) in
+        [("promtool", "prometheus"), ("prometheus", "prometheus"), ("kubectl", "kubernetes-client")]
+    {
+        tests.env(program.to_uppercase(), setup::unpacked(program, package)?);
+    }
     if !is_root() {
         tests.args(["--config", "target.'cfg(all())'.runner = 'sudo --preserve-env'"]);
     }
-    tests.env("MCP_PACKAGES", setup::python_packages()?);
-    tests.env("PROMTOOL", promtool).env("BUSYBOX", setup::busybox()?).args([
+    tests.env("PYTHON_PACKAGES", setup::python_packages()?);
+    tests.env("BUSYBOX", setup::busybox()?).args([
         "--release",
         "--locked",
         "--workspace",

@@ -30,6 +30,15 @@ pub const CLIENTS: &[Need] = &[
     ("python3", "python3"),
 ];
 pub const GUEST: &[Need] = &[("qemu-system-x86_64", "qemu-system-x86"), ("cpio", "cpio")];
+pub const PACKAGING: &[Need] =
+    &[("buildah", "buildah"), ("update-ca-certificates", "ca-certificates")];
+/// What the tests of packages, containers and the console run.
+pub const OPERATIONS: &[Need] = &[
+    ("chromium", "chromium"),
+    ("man", "man-db"),
+    ("runc", "runc"),
+    ("systemd-analyze", "systemd"),
+];
 pub const OPENSSL: Need = ("openssl", "openssl");
 pub const SHELLCHECK: Need = ("shellcheck", "shellcheck");
 /// For the bundled SQLite, and for linking.
@@ -55,7 +64,7 @@ pub fn for_building(needs: &[Need]) -> Result<()> {
     if bpf_toolchain::has_linker() { Ok(()) } else { install_linker() }
 }
 
-fn compiler() -> Result<Toolchain> {
+pub fn compiler() -> Result<Toolchain> {
     Toolchain::find().context(
         "there is no eBPF compiler; `rustup toolchain install nightly --component rust-src` gives one",
     )
@@ -104,10 +113,10 @@ pub fn busybox() -> Result<PathBuf> {
     apt::file_of("busybox", "*/bin/busybox", || Ok("busybox-static".to_owned()))
 }
 
-/// The official MCP client and a reference server, and the linter for what uses them.
+/// The official MCP client and a reference server, the validators of manifests, and a linter.
 pub fn python_packages() -> Result<PathBuf> {
     let (list, directory) =
-        (workspace().join("tests/mcp/requirements.txt"), target_dir().join("tools/python"));
+        (workspace().join("tests/requirements.txt"), target_dir().join("tools/python"));
     let installed = directory.join("requirements.txt");
     if fs::read(&installed).ok() != Some(fs::read(&list)?) {
         for_building(&[("pip3", "python3-pip")])?;
@@ -124,9 +133,20 @@ pub fn python_packages() -> Result<PathBuf> {
     Ok(directory)
 }
 
-pub fn promtool() -> Result<PathBuf> {
-    if let Some(installed) = find("promtool") {
-        return Ok(installed);
+/// The console's linter and type checker, and what drives the browser.
+pub fn node_packages() -> Result<PathBuf> {
+    for_building(&[("npm", "npm")])?;
+    let console = workspace().join("console");
+    let (lock, installed) =
+        (console.join("package-lock.json"), console.join("node_modules/.installed"));
+    if fs::read(&installed).ok() != Some(fs::read(&lock)?) {
+        run(Command::new("npm").args(["ci", "--no-audit", "--no-fund"]).current_dir(&console))?;
+        fs::copy(lock, installed)?;
     }
-    apt::file_of("promtool", "./usr/bin/promtool", || Ok("prometheus".to_owned()))
+    Ok(console)
+}
+
+/// A program that is only unpacked, so that no service starts.
+pub fn unpacked(program: &str, package: &str) -> Result<PathBuf> {
+    apt::file_of(program, &format!("./usr/bin/{program}"), || Ok(package.to_owned()))
 }
