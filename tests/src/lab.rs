@@ -75,6 +75,11 @@ impl Lab {
         lab
     }
 
+    /// From now on, `skillwall` is this one.
+    pub fn use_binary(&self, binary: &Path) {
+        mount::mount_bind(binary, self.path("skillwall")).unwrap();
+    }
+
     /// Gives this machine, as the lab sees it, addresses that are not loopback.
     pub fn add_addresses(&self, addresses: &[&str]) {
         for address in addresses {
@@ -207,12 +212,12 @@ impl Lab {
 
     pub fn agent_command(&self, flags: &[&str]) -> Command {
         let mut command = self.with_directories("agent");
-        command.args([
-            "--policy",
-            &self.path("policy.yaml"),
-            "--launch-group",
-            &MEMBER.to_string(),
-        ]);
+        command
+            .args(["--launch-group", &MEMBER.to_string()])
+            .env("KUBECONFIG", self.path("kubeconfig"));
+        if !flags.contains(&"--policy") {
+            command.args(["--policy", &self.path("policy.yaml")]);
+        }
         if let Some(backend) =
             Self::required_backend().filter(|_| !flags.contains(&"--exec-backend"))
         {
@@ -226,8 +231,13 @@ impl Lab {
     /// Starts the agent, and waits until it listens.
     #[track_caller]
     pub fn start(&mut self, flags: &[&str]) {
+        self.start_by(&mut self.agent_command(flags));
+    }
+
+    #[track_caller]
+    pub fn start_by(&mut self, command: &mut Command) {
         let log = File::options().append(true).create(true).open(self.path("agent.log")).unwrap();
-        let mut agent = self.agent_command(flags).stderr(log).spawn().unwrap();
+        let mut agent = command.stderr(log).spawn().unwrap();
         let mut has_ended = false;
         eventually("the agent listens", || {
             has_ended = agent.try_wait().unwrap().is_some();
@@ -293,6 +303,7 @@ impl Drop for Lab {
         if std::thread::panicking() {
             eprintln!("--- the agent's log\n{}", self.log());
         }
+        crate::workload::remove_cgroup(&Self::hierarchy().join(self.scratch()));
         let _ = fs::write(self.cgroup_root.join("cgroup.kill"), "1");
         let events = self.cgroup_root.join("cgroup.events");
         eventually("the runs are gone", || {

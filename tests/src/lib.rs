@@ -2,6 +2,7 @@
 //! panics when something is amiss.
 
 pub mod api;
+pub mod cluster;
 pub mod dns;
 pub mod greeting;
 mod lab;
@@ -10,7 +11,9 @@ mod probe;
 mod server;
 mod skills;
 pub mod step;
+pub mod workload;
 
+use std::path::{Path, PathBuf};
 use std::process::Output;
 use std::time::{Duration, Instant};
 
@@ -20,6 +23,18 @@ pub use server::{Daemon, Sink, TcpServer};
 
 /// Long enough for an emulated machine. No test passes by waiting it out.
 pub const DEADLINE: Duration = Duration::from_secs(120);
+
+/// What `cargo xtask test` has prepared, by the variable that it sets.
+#[track_caller]
+pub fn prepared(variable: &str) -> PathBuf {
+    std::env::var_os(variable)
+        .unwrap_or_else(|| panic!("{variable} is not set; use `cargo xtask test`"))
+        .into()
+}
+
+pub fn in_repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(path)
+}
 
 /// Waits until `condition` holds.
 #[track_caller]

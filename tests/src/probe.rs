@@ -4,8 +4,8 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 use std::thread::JoinHandle;
 
-use crate::Ran;
 use crate::step::{Outcome, Step};
+use crate::{Ran, eventually};
 
 pub struct Probe {
     /// `skillwall run`, or the probe itself if it was started bare.
@@ -70,6 +70,29 @@ impl Probe {
         self.attempt(Step::Send(handle, 1)).and_then(|_| self.attempt(Step::Receive(handle, 1)))
     }
 
+    /// Waits until each of a storm's steps has been tried again.
+    pub fn let_storm_advance(&mut self, steps: usize) {
+        for step in 0..steps {
+            let mut tries = || {
+                [false, true].map(|succeeded| self.perform(Step::StormCount { step, succeeded }))
+            };
+            let before = tries();
+            eventually("the storm goes on", || tries() != before);
+        }
+    }
+
+    /// Ends a storm, and checks that each step always passed, or never did. Returns the passes.
+    #[track_caller]
+    pub fn end_storm<const N: usize>(&mut self, passes: [bool; N]) -> [u64; N] {
+        self.perform(Step::StopStorm);
+        std::array::from_fn(|step| {
+            let mut count = |succeeded| self.perform(Step::StormCount { step, succeeded });
+            assert_eq!(count(!passes[step]), 0, "step {step} had the wrong outcome");
+            assert!(count(passes[step]) > 0, "step {step} was never tried");
+            count(true)
+        })
+    }
+
     /// The probe itself goes on.
     pub fn kill_wrapper(&mut self) {
         self.wrapper.kill().unwrap();
@@ -88,6 +111,10 @@ impl Probe {
 impl Drop for Probe {
     fn drop(&mut self) {
         self.input = None;
+        // It may be in a step that will never end.
+        if std::thread::panicking() {
+            let _ = self.wrapper.kill();
+        }
         let _ = self.wrapper.wait();
     }
 }

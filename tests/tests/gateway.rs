@@ -316,7 +316,7 @@ fn the_official_client_uses_a_reference_server_in_each_version_and_transport() {
         "egress: { to: 127.0.0.1, ports: 80 }, verdict: allow",
         ANY_TOOL,
     ]));
-    let packages = lab.bind(std::env::var("MCP_PACKAGES").unwrap().as_ref(), "packages");
+    let packages = lab.bind(std::env::var("PYTHON_PACKAGES").unwrap().as_ref(), "packages");
     fs::write(lab.path("peer.py"), include_str!("../mcp/peer.py")).unwrap();
     let python = |arguments: &[&str]| {
         let mut command = lab.program("python3");

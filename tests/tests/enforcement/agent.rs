@@ -53,7 +53,7 @@ fn detach_link(pin: &str) {
 fn an_agent_that_does_not_enforce_is_not_ready_and_launches_nothing() {
     let mut lab = Lab::with(&policy(NO_RULES));
     assert_eq!((lab.get("/readyz").0, lab.get("/healthz").0), (200, 200));
-    detach_link(&lab.path("pins/v1/links/connect6"));
+    detach_link(&lab.path("pins/links/connect6"));
     lab.run(&["true"]).failed(125, "not enforcing");
     eventually("the self-test notices", || {
         assert_eq!((lab.get("/readyz").0, lab.get("/healthz").0), (503, 200));
@@ -65,7 +65,7 @@ fn an_agent_that_does_not_enforce_is_not_ready_and_launches_nothing() {
     lab.stop_agent(rustix::process::Signal::TERM);
     lab.start(&[]);
     assert_eq!(lab.probe().attempt(Step::Connect(at("[::1]:80"))), EPERM);
-    fs::remove_file(lab.path("pins/v1/links/exec_kill")).unwrap();
+    fs::remove_file(lab.path("pins/links/exec_kill")).unwrap();
     assert_eq!(lab.get("/readyz").0, 503);
 }
 

@@ -73,7 +73,7 @@ fn a_command_cannot_leave_its_cgroup_or_command_the_agent() {
     for (user, script, message) in [
         ("65534", format!("echo 0 > {}/cgroup.procs", elsewhere.display()), "Permission denied"),
         ("0", format!("echo 0 > {}/cgroup.procs", elsewhere.display()), "Read-only"),
-        ("0", format!("rm {}", lab.path("pins/v1/links/connect4")), "Read-only"),
+        ("0", format!("rm {}", lab.path("pins/links/connect4")), "Read-only"),
         ("0", format!("{skillwall} skill mode s allow"), "inside a run"),
         ("0", format!("{skillwall} status"), "inside a run"),
         ("65534", format!("{skillwall} reload"), "inside a run"),

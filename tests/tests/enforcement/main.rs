@@ -22,6 +22,7 @@ mod reload;
 mod sockets;
 mod survival;
 mod unix;
+mod workloads;
 
 use std::net::SocketAddr;
 

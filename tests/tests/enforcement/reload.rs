@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 use skillwall_lab::step::{DONE, EPERM, Step};
-use skillwall_lab::{Lab, Probe, TcpServer, eventually, policy};
+use skillwall_lab::{Lab, TcpServer, eventually, policy};
 
 use crate::at;
 
@@ -33,28 +33,6 @@ fn sighup_changes_a_verdict_and_a_bad_file_changes_none() {
     assert_eq!(lab.metric("policy_generation"), 2.0);
 }
 
-/// Waits until each of a storm's steps has been tried again.
-pub fn let_storm_advance(probe: &mut Probe, steps: usize) {
-    for step in 0..steps {
-        let mut tries =
-            || [false, true].map(|succeeded| probe.perform(Step::StormCount { step, succeeded }));
-        let before = tries();
-        eventually("the storm goes on", || tries() != before);
-    }
-}
-
-/// Ends a storm, and checks that each step always passed, or never did. Returns the passes.
-#[track_caller]
-pub fn end_storm<const N: usize>(probe: &mut Probe, passes: [bool; N]) -> [u64; N] {
-    probe.perform(Step::StopStorm);
-    std::array::from_fn(|step| {
-        let mut count = |succeeded| probe.perform(Step::StormCount { step, succeeded });
-        assert_eq!(count(!passes[step]), 0, "step {step} had the wrong outcome");
-        assert!(count(passes[step]) > 0, "step {step} was never tried");
-        count(true)
-    })
-}
-
 #[test]
 fn under_100_reloads_nothing_denied_passes_and_nothing_allowed_fails() {
     // The same verdicts from rules in opposite places, so that a mix of the two tables would show.
@@ -82,9 +60,9 @@ fn under_100_reloads_nothing_denied_passes_and_nothing_allowed_fails() {
     ]));
     for round in 1..=100 {
         lab.reload(&policies[round % 2]);
-        let_storm_advance(&mut probe, 2);
+        probe.let_storm_advance(2);
     }
-    end_storm(&mut probe, [true, false, true, false]);
+    probe.end_storm([true, false, true, false]);
     assert_eq!((probe.echo(connection), denied.connections()), (DONE, 0));
     assert_eq!(lab.metric("policy_generation"), 101.0);
 }

@@ -7,7 +7,6 @@ use skillwall_lab::step::{DONE, EPERM, RAN, Step};
 use skillwall_lab::{Lab, Ran, TcpServer, eventually, policy};
 
 use crate::cost::{RUN, a_cent_each};
-use crate::reload::{end_storm, let_storm_advance};
 use crate::{KILLED, at, count_events, is_alive};
 
 #[test]
@@ -53,11 +52,11 @@ fn restarts_leave_no_gap_and_charge_nothing_twice() {
     ]));
     for signal in [Signal::KILL, Signal::TERM, Signal::KILL] {
         lab.stop_agent(signal);
-        let_storm_advance(&mut probe, 4);
+        probe.let_storm_advance(4);
         lab.start(&[]);
-        let_storm_advance(&mut probe, 4);
+        probe.let_storm_advance(4);
     }
-    let [connections, _, programs, _] = end_storm(&mut probe, [true, false, true, false]);
+    let [connections, _, programs, _] = probe.end_storm([true, false, true, false]);
     assert_eq!(lab.spend("r"), connections as f64 + programs as f64 / 2.0);
     assert_eq!(lab.decisions("exec", "allow"), programs + 1);
 }

@@ -3,6 +3,7 @@
 mod calls;
 mod history;
 mod names;
+mod pods;
 mod skills;
 mod timing;
 
@@ -154,6 +155,8 @@ fn main() {
     );
     lab.reload(&rules(6, 1));
     reactions(&lab, &mut pair.guarded, short);
+    // In namespaces of its own.
+    std::thread::spawn(pods::measure).join().unwrap();
 
     println!(
         "\nResident memory of the agent: {idle:.0} MB when idle after its start, {:.0} MB after all this.",
