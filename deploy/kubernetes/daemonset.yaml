@@ -70,7 +70,7 @@ spec:
                 - NET_ADMIN # attaches the network programs
                 - NET_RAW # the self-test shows that a raw socket is refused even with it
                 - SYS_PTRACE # borrows a pod's socket, to reset it
-                - DAC_READ_SEARCH # lists the sockets of a pod that is not root
+                - DAC_OVERRIDE # makes its cgroup in the node's, which has mode 0555, and lists a pod's sockets
           volumeMounts:
             - { name: policy, mountPath: /etc/skillwall, readOnly: true }
             - { name: cgroups, mountPath: /host/cgroup }

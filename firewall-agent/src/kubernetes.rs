@@ -17,9 +17,6 @@ use crate::http;
 use crate::pod::{Pod, Pods, SKILL_LABEL};
 use crate::service::Service;
 
-/// On the mirror of a static pod: the uid that the kubelet knows it by.
-const MIRROR: &str = "kubernetes.io/config.mirror";
-
 pub struct Watch {
     pods: Api<api::Pod>,
     node: String,
@@ -61,9 +58,10 @@ impl Watch {
     }
 }
 
+/// The kubelet knows a static pod by another, which is in an annotation. Whoever creates a pod can
+/// write that, and so could name the cgroup of any other.
 fn uid(pod: &api::Pod) -> Option<String> {
-    let mirrored = pod.metadata.annotations.as_ref().and_then(|it| it.get(MIRROR));
-    mirrored.or(pod.metadata.uid.as_ref()).cloned()
+    pod.metadata.uid.clone()
 }
 
 /// `None` if it has no label, or is over.

@@ -51,6 +51,17 @@ impl Selector {
     pub fn start(&self) -> Remainder<'_> {
         Remainder(&self.0)
     }
+
+    /// Whether it selects the cgroup at `path`, or one above.
+    pub fn covers(&self, path: &str) -> bool {
+        let mut ways = vec![self.start()];
+        path.split('/').any(|name| {
+            ways = ways.iter().flat_map(|it| it.enter(name)).collect();
+            ways.sort_by_key(|it| it.parts_left());
+            ways.dedup_by_key(|it| it.parts_left());
+            ways.iter().any(|it| it.is_match())
+        })
+    }
 }
 
 impl Remainder<'_> {
@@ -80,14 +91,6 @@ impl Remainder<'_> {
 mod tests {
     use super::*;
 
-    fn selects(glob: &str, path: &str) -> bool {
-        let selector: Selector = glob.parse().unwrap();
-        let ends = path.split('/').fold(vec![selector.start()], |ways, name| {
-            ways.into_iter().flat_map(|it| it.enter(name)).collect()
-        });
-        ends.into_iter().any(Remainder::is_match)
-    }
-
     #[test]
     fn a_glob_selects_what_it_says() {
         for (glob, path, expected) in [
@@ -95,11 +98,12 @@ mod tests {
             ("/system.slice/agent-*.service/", "system.slice/agent-a.service", true),
             ("system.slice/agent-*.service", "system.slice/x/agent-a.service", false),
             ("system.slice/agent-*.service", "system.slice", false),
+            ("system.slice/agent-*.service", "system.slice/agent-a.service/inner", true),
             ("**/{a,b}.scope", "b.scope", true),
             ("user.slice/**/a.scope", "user.slice/x/y/a.scope", true),
             (r"a\x2db.slice/c\x2d*.scope", r"a\x2db.slice/c\x2dd.scope", true),
         ] {
-            assert_eq!(selects(glob, path), expected, "{glob} on {path}");
+            assert_eq!(glob.parse::<Selector>().unwrap().covers(path), expected, "{glob} on {path}");
         }
     }
 

@@ -275,3 +275,14 @@ fn kubernetes_without_a_node_or_an_account_is_refused() {
     Ran::of(&mut lab.agent_command(&["--kubernetes"])).failed(2, "--node-name");
     Ran::of(&mut lab.agent_command(FLAGS)).failed(1, "needs a service account, or KUBECONFIG");
 }
+
+#[test]
+fn a_pod_cannot_name_the_cgroup_of_another() {
+    let (lab, api) = node(&[]);
+    let (victim, mut forged) = (pod("victim", None), pod("forged", Some("s")));
+    let free = lab.cgroup(&cgroup_of(&victim, Driver::Systemd, "burstable"));
+    forged["metadata"]["annotations"] =
+        json!({ "kubernetes.io/config.mirror": victim["metadata"]["uid"] });
+    schedule(&lab, &api, &forged);
+    assert_eq!(lab.probe_in(&free).attempt(Step::SendTo(at("127.0.0.1:9"))), DONE);
+}

@@ -14,7 +14,7 @@ spec:
   initContainers:
     # Keep it first: nothing after it starts before the pod is governed.
     - name: wait
-      image: skillwall:0.1.0
+      image: skillwall:0.1.0 # as in kustomization.yaml, with your registry
       args: [wait]
       securityContext:
         allowPrivilegeEscalation: false

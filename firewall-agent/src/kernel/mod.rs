@@ -191,7 +191,7 @@ fn check_pairing(root: &CgroupRoot, pins: &Pins) -> Result<()> {
         );
     }
     if let Some(owner) = root.marked_by()
-        && Some(owner) != pins.globals().and_then(|it| it.info().ok()).map(|it| it.id())
+        && !pins.has_globals(owner)
         && maps::exists(owner)
     {
         bail!(

@@ -134,6 +134,12 @@ impl Pins {
         MapData::from_pin(self.layout_path(*self.layouts.last()?).join("GLOBALS")).ok()
     }
 
+    /// Whether a layout's `GLOBALS` has this id. The end of an upgrade can leave two.
+    pub fn has_globals(&self, id: u32) -> bool {
+        let pins = self.layouts.iter().map(|&it| self.layout_path(it).join("GLOBALS"));
+        pins.filter_map(|it| MapData::from_pin(it).ok()?.info().ok()).any(|it| it.id() == id)
+    }
+
     pub fn remove(self) -> Result<()> {
         let maps = self.layouts.iter().map(|&version| self.layout_path(version));
         let others = [LINKS, INCOMING].map(|name| self.path.join(name));

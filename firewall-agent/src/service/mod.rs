@@ -201,7 +201,11 @@ impl Service {
             settings,
             reader,
         };
-        state.install(&kernel.maps, policy, registry, |_| Ok(()))?;
+        let (registry, ()) = state.prepare(&policy, registry, |_| Ok(()))?;
+        for cgroup in state.ledger.deselected_by(&policy.config, &kernel) {
+            state.ledger.let_go(&cgroup, &kernel, &history);
+        }
+        state.switch(&kernel.maps, policy, registry)?;
         state.adopt_grants(&kernel.maps)?;
         terms::hush_plumbing(&kernel.maps)?;
 

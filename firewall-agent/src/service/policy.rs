@@ -65,7 +65,7 @@ impl State {
     }
 
     /// The part of [`Self::install`] that can refuse.
-    fn prepare<T>(
+    pub(super) fn prepare<T>(
         &mut self,
         policy: &Policy,
         registry: Registry,
@@ -84,7 +84,7 @@ impl State {
         Ok((registry, stored))
     }
 
-    fn switch(&mut self, maps: &Maps, policy: Policy, registry: Registry) -> Result<()> {
+    pub(super) fn switch(&mut self, maps: &Maps, policy: Policy, registry: Registry) -> Result<()> {
         for (name, skill) in &registry.skills {
             let mode = skill.mode();
             if mode != Mode::Allow
@@ -172,7 +172,7 @@ impl Service {
         let registry = state.registry.clone();
         let (registry, stored) = state.prepare(&policy, registry, store)?;
         // Else the policy that frees them would first cut their connections.
-        leaving.iter().for_each(|cgroup| self.let_go(&mut state, cgroup));
+        leaving.iter().for_each(|it| state.ledger.let_go(it, &self.kernel, &self.history));
         state.switch(&self.kernel.maps, policy, registry)?;
         state.definitions = definitions;
         self.after_install(&mut state);

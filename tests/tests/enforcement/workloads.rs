@@ -142,3 +142,18 @@ fn the_agents_own_cgroup_is_never_governed() {
     assert!(lab.log().contains("not governed: the agent itself") && !lab.is_governed(&own));
     assert_eq!(lab.metric("workloads{state=\"waiting\"}"), 1.0);
 }
+
+#[test]
+fn a_restart_that_frees_a_service_cuts_nothing_first() {
+    let mut lab = lab_with(&["egress: { ports: 9 }, verdict: allow"]);
+    let unit = lab.cgroup("system.slice/agent-a.service");
+    lab.wait_in(&unit);
+    let mut probe = lab.probe_in(&unit);
+    probe.perform(Step::StartStorm(vec![Step::SendTo(at("127.0.0.1:9"))]));
+    lab.stop_agent(Signal::TERM);
+    lab.write_policy(&policy(NO_RULES));
+    lab.start(&[]);
+    probe.let_storm_advance(1);
+    probe.end_storm([true]);
+    assert_eq!(probe.attempt(Step::SendTo(at("127.0.0.1:81"))), DONE);
+}

@@ -1,7 +1,8 @@
 //! The image under runc, as the DaemonSet runs it, governing the containers of the example pod.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
 use std::net::TcpStream;
+use std::os::unix::fs::PermissionsExt;
 use std::process::Stdio;
 
 use rustix::mount::{MountFlags, mount};
@@ -29,6 +30,8 @@ impl Node {
         let pins = lab.path("node/sys/fs/bpf");
         fs::create_dir_all(&pins).unwrap();
         mount("bpf", &pins, "bpf", MountFlags::empty(), None).unwrap();
+        // As the top of a real hierarchy is.
+        fs::set_permissions(lab.cgroup(""), Permissions::from_mode(0o555)).unwrap();
         let policy = fs::read_to_string(in_repository("deploy/kubernetes/policy.yaml")).unwrap();
         write_config_map(&lab.path("config-map"), "policy.yaml", &policy);
         let agent = object("DaemonSet")["spec"]["template"]["spec"].take();
@@ -178,7 +181,7 @@ fn the_image_governs_a_container_with_what_the_daemon_set_gives_it() {
 fn the_agent_is_not_ready_without_the_capabilities_that_enforcement_needs() {
     let node = Node::new();
     let granted = list(&node.agent["containers"][0]["securityContext"]["capabilities"]["add"]);
-    for dropped in ["SYS_ADMIN", "NET_ADMIN", "NET_RAW"] {
+    for dropped in ["DAC_OVERRIDE", "SYS_ADMIN", "NET_ADMIN", "NET_RAW"] {
         let mut container = node.agent["containers"][0].clone();
         container["securityContext"]["capabilities"]["add"] =
             granted.iter().filter(|&it| it != dropped).cloned().collect();

@@ -1,5 +1,5 @@
 //! Runs that we did not launch: the cgroups that a skill's `cgroups` selects, and labelled pods.
-//! Their processes are never killed, nor their cgroups removed.
+//! Their cgroups are never emptied or removed.
 
 mod containers;
 mod enrolment;
@@ -13,9 +13,11 @@ use firewall_policy::{Config, SkillName};
 use tokio::sync::Notify;
 
 use self::containers::Containers;
+use super::ledger::Ledger;
 use super::{Service, State};
-use crate::kernel::{Cgroup, unpadded};
+use crate::kernel::{Cgroup, Kernel, unpadded};
 use crate::pod::{self, Pod, Pods};
+use crate::store::History;
 
 /// The kernel tells of most changes at once.
 const LOOK_INTERVAL: Duration = Duration::from_secs(5);
@@ -132,26 +134,10 @@ impl Service {
 
     /// The selected cgroups that nothing would govern under `config`.
     pub(super) fn deselected_by(&self, config: &Config) -> Vec<Cgroup> {
-        let mut selected = self.live_workloads();
-        selected.retain(|(_, is_pod)| !is_pod);
-        let finds = if selected.is_empty() { Vec::new() } else { self.look(config) };
-        let is_covered =
-            |it: &Cgroup| finds.iter().any(|find| it.path().starts_with(find.cgroup.path()));
-        selected.into_iter().map(|it| it.0).filter(|it| it.exists() && !is_covered(it)).collect()
-    }
-
-    pub(super) fn let_go(&self, state: &mut State, cgroup: &Cgroup) {
-        self.kernel.let_go(cgroup.id());
-        state.ledger.end(cgroup.id(), None, &self.kernel.maps, &self.history);
-        tracing::info!(cgroup = ?self.kernel.hierarchy.name_of(cgroup), "no longer governed");
-    }
-
-    /// Each with whether it is a pod.
-    fn live_workloads(&self) -> Vec<(Cgroup, bool)> {
-        let ledger = &self.state().ledger;
-        let live =
-            ledger.live().filter_map(|(_, it)| Some((it.workload.as_ref()?, it.cgroup.clone()?)));
-        live.map(|(workload, cgroup)| (cgroup, workload.pod.is_some())).collect()
+        let mut left = self.state().ledger.deselected_by(config, &self.kernel);
+        let pods = if left.is_empty() { Vec::new() } else { self.look(config) };
+        left.retain(|it| !pods.iter().any(|pod| it.path().starts_with(pod.cgroup.path())));
+        left
     }
 
     fn look(&self, config: &Config) -> Vec<Find> {
@@ -180,16 +166,23 @@ impl Service {
 
     fn take_stock(&self, finds: &[Find], faults: HashMap<u64, String>) {
         let found: HashMap<_, _> = finds.iter().map(|it| (it.cgroup.id(), it)).collect();
-        for (cgroup, is_pod) in self.live_workloads() {
+        let (live, config) = {
+            let state = self.state();
+            (state.ledger.live_workloads(), state.policy.config.clone())
+        };
+        for (cgroup, is_pod) in live {
             let own = found.get(&cgroup.id());
             let outer = || finds.iter().find(|it| cgroup.path().starts_with(it.cgroup.path()));
-            let is_kept = || outer().map_or(is_pod, |it| faults.contains_key(&it.cgroup.id()));
+            let is_kept = || match outer() {
+                Some(outer) => faults.contains_key(&outer.cgroup.id()),
+                None => is_pod || is_selected(&cgroup, &config, &self.kernel),
+            };
             if !cgroup.exists() {
                 self.state().ledger.end(cgroup.id(), None, &self.kernel.maps, &self.history);
             } else if own.is_some() || is_kept() {
                 self.name_containers(&cgroup, own.and_then(|it| Some(&it.pod.as_ref()?.1)));
             } else {
-                self.let_go(&mut self.state(), &cgroup);
+                self.state().ledger.let_go(&cgroup, &self.kernel, &self.history);
             }
         }
 
@@ -202,6 +195,32 @@ impl Service {
         state.census.waiting =
             faults.len() + state.census.pods.keys().filter(|it| !has_cgroup(it)).count();
         state.census.faults = faults;
+    }
+}
+
+/// By its path alone: a listing can fail, and must then free nothing.
+fn is_selected(cgroup: &Cgroup, config: &Config, kernel: &Kernel) -> bool {
+    let path = kernel.hierarchy.name_of(cgroup);
+    config.skills.values().flat_map(|it| &it.cgroups).any(|it| it.covers(&path))
+}
+
+impl Ledger {
+    /// Each with whether it is a pod.
+    fn live_workloads(&self) -> Vec<(Cgroup, bool)> {
+        let live =
+            self.live().filter_map(|(_, it)| Some((it.workload.as_ref()?, it.cgroup.clone()?)));
+        live.map(|(workload, cgroup)| (cgroup, workload.pod.is_some())).collect()
+    }
+
+    pub(super) fn deselected_by(&self, config: &Config, kernel: &Kernel) -> Vec<Cgroup> {
+        let selected = self.live_workloads().into_iter().filter(|it| !it.1).map(|it| it.0);
+        selected.filter(|it| it.exists() && !is_selected(it, config, kernel)).collect()
+    }
+
+    pub(super) fn let_go(&mut self, cgroup: &Cgroup, kernel: &Kernel, history: &History) {
+        kernel.let_go(cgroup.id());
+        self.end(cgroup.id(), None, &kernel.maps, history);
+        tracing::info!(cgroup = ?kernel.hierarchy.name_of(cgroup), "no longer governed");
     }
 }
 
