@@ -56,7 +56,7 @@ visit("the feed is live, is filtered, and keeps text as text", DEVELOPER, async 
   await page.keyboard.type("j\n");
   await sees(page.locator("details[open]"), "no-recursive-delete");
 
-  await page.getByLabel("Skill").fill("not a name");
+  await page.getByRole("searchbox", { name: "Skill" }).fill("not a name");
   await page.keyboard.press("Enter");
   await sees(page.getByRole("alert"), "may hold only");
 });

@@ -48,6 +48,13 @@ fn commit(sources: &Path) -> Result<()> {
         ensure!(text.matches(old).count() == 1, "{file} no longer has {old:?} once");
         fs::write(path, text.replace(old, new))?;
     }
+    // Cargo would take packages of the same version for the workspace's own, and mix their builds.
+    let (manifest, version) = (sources.join("Cargo.toml"), env!("CARGO_PKG_VERSION"));
+    let (old, new) = (format!("version = \"{version}\""), format!("version = \"{version}-next\""));
+    fs::write(&manifest, fs::read_to_string(&manifest)?.replacen(&old, &new, 1))?;
+    for directory in [sources, &sources.join("firewall-ebpf")] {
+        run(cargo("update").current_dir(directory).args(["--offline", "firewall-common"]))?;
+    }
     let author = ["-c", "user.name=xtask", "-c", "user.email=", "-c", "commit.gpgsign=false"];
     for verb in [&["init", "-q"][..], &["add", "."], &["commit", "-qm", "Change the layout"]] {
         run(Command::new("git").args(author).args(verb).current_dir(sources))?;

@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use super::{Backend, Kernel, SocketGuard, process, unix_sockets};
 
 /// The first policy stops everything. The second stops a program by its arguments, and datagrams
-/// from port 2 by a cap that not one byte fits under.
+/// from port 2002 by a cap that not one byte fits under.
 const POLICIES: &str = "
 policies:
   - { name: closed, default_verdict: deny }
@@ -30,7 +30,7 @@ policies:
     default_verdict: allow
     rules:
       - { exec: { args_regex: version }, verdict: deny }
-      - { egress: { ports: 2 }, cost: { per_mb_cents: 1 }, cap_cost_cents: 0, verdict: cap_cost }
+      - { egress: { ports: 2002 }, cost: { per_mb_cents: 1 }, cap_cost_cents: 0, verdict: cap_cost }
 ";
 pub const CLOSED: u32 = 1;
 const OPEN: u32 = 2;
@@ -206,18 +206,19 @@ fn send_to(address: SocketAddr) -> Result<usize, Errno> {
     net::sendto(socket_for(address, SocketType::DGRAM)?, b"x", SendFlags::empty(), &address)
 }
 
-/// Sends to port 1 from port 2 and then from port 3, and returns the port that was heard first.
+/// Sends to port 2001 from 2002 and then from 2003, and returns the last digit of the one that was
+/// heard first. Lower ports would need a capability.
 fn first_arrival() -> Result<u8, Errno> {
     raise_loopback()?;
+    let address = |port: u8| at(Ipv4Addr::LOCALHOST, 2000 + u16::from(port));
     let bound = |port: u8| {
-        let address = at(Ipv4Addr::LOCALHOST, port.into());
-        let socket = socket_for(address, SocketType::DGRAM)?;
-        net::bind(&socket, &address).map(|()| socket)
+        let socket = socket_for(address(port), SocketType::DGRAM)?;
+        net::bind(&socket, &address(port)).map(|()| socket)
     };
     let receiver = bound(1)?;
     sockopt::set_socket_timeout(&receiver, Timeout::Recv, Some(Duration::from_secs(2)))?;
     for port in [2, 3] {
-        net::sendto(bound(port)?, &[port], SendFlags::empty(), &at(Ipv4Addr::LOCALHOST, 1))?;
+        net::sendto(bound(port)?, &[port], SendFlags::empty(), &address(1))?;
     }
     let mut heard = [0];
     net::recv(&receiver, &mut heard, RecvFlags::empty())?;

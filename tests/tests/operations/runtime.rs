@@ -62,7 +62,7 @@ pub fn bind(source: &str, destination: &str, is_read_only: bool) -> Value {
 /// Where a volume is on this node. An empty directory is new for each container.
 fn source_of(lab: &Lab, volume: &Value, id: &str) -> String {
     let source = match volume["hostPath"]["path"].as_str() {
-        Some("/sys/fs/cgroup") => lab.cgroup("").to_str().unwrap().to_owned(),
+        Some(path @ "/sys/fs/cgroup") => return path.to_owned(),
         Some(path) => lab.path(&format!("node{path}")),
         None if volume["configMap"].is_object() => lab.path("config-map"),
         None => lab.path(&format!("{id}/{}", volume["name"].as_str().unwrap())),
