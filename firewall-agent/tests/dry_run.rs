@@ -256,6 +256,9 @@ fn each_guarantee_names_a_test_that_exists() {
     let directories = [
         "tests/tests/enforcement",
         "tests/tests",
+        "tests/tests/fuzz",
+        "tests/tests/operations",
+        "fuzz/src",
         "firewall-agent/src/conduct",
         "firewall-agent/tests",
         "firewall-policy/tests",

@@ -103,7 +103,11 @@ mod tests {
             ("user.slice/**/a.scope", "user.slice/x/y/a.scope", true),
             (r"a\x2db.slice/c\x2d*.scope", r"a\x2db.slice/c\x2dd.scope", true),
         ] {
-            assert_eq!(glob.parse::<Selector>().unwrap().covers(path), expected, "{glob} on {path}");
+            assert_eq!(
+                glob.parse::<Selector>().unwrap().covers(path),
+                expected,
+                "{glob} on {path}"
+            );
         }
     }
 

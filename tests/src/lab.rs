@@ -13,7 +13,8 @@ use rustix::thread::{UnshareFlags, unshare_unsafe};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Probe, Ran, eventually};
+use crate::bpf::Map;
+use crate::{Probe, Ran, eventually, megabytes};
 
 /// The uid and gid of a member of the launch group.
 pub const MEMBER: u32 = 61_000;
@@ -236,6 +237,12 @@ impl Lab {
 
     #[track_caller]
     pub fn start_by(&mut self, command: &mut Command) {
+        assert!(self.try_to_start(command), "the agent did not start");
+        self.cli(&["status"]).succeeded();
+    }
+
+    /// False if the agent ends instead of listening.
+    pub fn try_to_start(&mut self, command: &mut Command) -> bool {
         let log = File::options().append(true).create(true).open(self.path("agent.log")).unwrap();
         let mut agent = command.stderr(log).spawn().unwrap();
         let mut has_ended = false;
@@ -243,9 +250,17 @@ impl Lab {
             has_ended = agent.try_wait().unwrap().is_some();
             has_ended || UnixStream::connect(self.path("control.sock")).is_ok()
         });
-        assert!(!has_ended, "the agent did not start");
-        self.agent = Some(agent);
-        self.cli(&["status"]).succeeded();
+        self.agent = (!has_ended).then_some(agent);
+        !has_ended
+    }
+
+    /// Of the agent, in megabytes. `field` is one of `/proc/PID/status`.
+    pub fn memory(&self, field: &str) -> f64 {
+        megabytes(&format!("/proc/{}/status", self.agent_pid()), field)
+    }
+
+    pub fn map(&self, name: &str) -> Map {
+        Map::pinned(&self.path(&format!("pins/v1/{name}")))
     }
 
     pub fn agent_pid(&self) -> u32 {
@@ -301,7 +316,9 @@ impl Drop for Lab {
             self.stop_agent(Signal::KILL);
         }
         if std::thread::panicking() {
-            eprintln!("--- the agent's log\n{}", self.log());
+            let log = self.log();
+            let start = log.rmatch_indices('\n').nth(200).map_or(0, |it| it.0);
+            eprintln!("--- the end of the agent's log\n{}", &log[start..]);
         }
         crate::workload::remove_cgroup(&Self::hierarchy().join(self.scratch()));
         let _ = fs::write(self.cgroup_root.join("cgroup.kill"), "1");

@@ -2,6 +2,7 @@
 //! panics when something is amiss.
 
 pub mod api;
+pub mod bpf;
 pub mod cluster;
 pub mod dns;
 pub mod greeting;
@@ -34,6 +35,13 @@ pub fn prepared(variable: &str) -> PathBuf {
 
 pub fn in_repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(path)
+}
+
+/// A field of a file in /proc that counts in KiB.
+pub fn megabytes(file: &str, field: &str) -> f64 {
+    let text = std::fs::read_to_string(file).unwrap();
+    let line = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap();
+    line.split_whitespace().next().unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
 }
 
 /// Waits until `condition` holds.

@@ -2,6 +2,7 @@
 
 mod apt;
 mod arm64;
+mod fuzz;
 mod initramfs;
 mod next_release;
 mod package;
@@ -14,7 +15,7 @@ use std::process::{Command, ExitCode};
 use anyhow::{Context, Result};
 use bpf_toolchain::Toolchain;
 
-use crate::process::{as_root, cargo, is_root, release_dir, run, target_dir, workspace};
+use crate::process::{as_root, cargo, cargo_test, release_dir, run, target_dir, workspace};
 
 const USAGE: &str = "usage: cargo xtask TASK
 
@@ -23,7 +24,9 @@ const USAGE: &str = "usage: cargo xtask TASK
   lint          rustfmt, clippy, shellcheck, ruff, Biome and tsc
   test          lint, then every test, here and in virtual machines
   vm [FILTER]   the enforcement tests on Debian's 6.1 and 6.12 kernels
-  bench         time guarded against unguarded work
+  bench [PART]  time guarded against unguarded work, and against the peers that are installed
+  soak [FLAGS]  1,000 faults, while skills act without pause; --help lists the flags
+  fuzz [TIME]   fuzz each parser for so many seconds, 60 by default
   package       the .deb, the static tarball and the image, in target/package
   next          a stand-in for the next release, which the test of upgrades needs
   arm64         build for arm64 on this machine";
@@ -41,8 +44,10 @@ fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let result = match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["setup"] => setup::for_building(&[]),
-        ["demo"] => show("demo"),
-        ["bench"] => show("bench"),
+        ["demo"] => show("demo", &[]),
+        [binary @ ("bench" | "soak"), ref flags @ ..] => show(binary, flags),
+        ["fuzz"] => fuzz::all("60"),
+        ["fuzz", seconds] => fuzz::all(seconds),
         ["lint"] => lint(),
         ["test"] => test(),
         ["package"] => package::all().map(drop),
@@ -68,10 +73,10 @@ fn build() -> Result<()> {
     run(cargo("build").args(["--release", "--locked", "--workspace", "--all-targets"]))
 }
 
-fn show(binary: &str) -> Result<()> {
-    setup::for_building(&[setup::LAB, &[setup::OPENSSL]].concat())?;
+fn show(binary: &str, arguments: &[&str]) -> Result<()> {
+    setup::for_building(&[setup::LAB, &[setup::OPENSSL, ("git", "git")]].concat())?;
     build()?;
-    run(as_root(release_dir().join(binary)).current_dir(workspace()))
+    run(as_root(release_dir().join(binary)).args(arguments).current_dir(workspace()))
 }
 
 fn lint() -> Result<()> {
@@ -93,7 +98,8 @@ fn lint() -> Result<()> {
         .args(deny_warnings))?;
     let toolchain = Toolchain::find().context("the eBPF compiler is missing")?;
     let (source, built) = (workspace().join("firewall-ebpf"), target_dir().join("ebpf-lint"));
-    run(toolchain.cargo("clippy", &source, &built, std::env::consts::ARCH).args(deny_warnings))
+    let mut clippy = toolchain.cargo("clippy", &source, &built, std::env::consts::ARCH);
+    run(clippy.arg("--all-features").args(deny_warnings))
 }
 
 fn test() -> Result<()> {
@@ -102,24 +108,17 @@ fn test() -> Result<()> {
             .concat(),
     )?;
     lint()?;
-    let mut tests = cargo("test");
+    let mut tests = cargo_test();
     tests.env("NEXT_RELEASE", next_release::install()?).env("PACKAGES", package::all()?);
     for (program, package) in
         [("promtool", "prometheus"), ("prometheus", "prometheus"), ("kubectl", "kubernetes-client")]
     {
         tests.env(program.to_uppercase(), setup::unpacked(program, package)?);
     }
-    if !is_root() {
-        tests.args(["--config", "target.'cfg(all())'.runner = 'sudo --preserve-env'"]);
-    }
     tests.env("PYTHON_PACKAGES", setup::python_packages()?);
-    tests.env("BUSYBOX", setup::busybox()?).args([
-        "--release",
-        "--locked",
-        "--workspace",
-        "--no-fail-fast",
-    ]);
+    tests.env("BUSYBOX", setup::busybox()?).env("TRIAL_PROGRAMS", fuzz::trial_programs()?);
     run(tests.args(["--", "--include-ignored"]))?;
-    show("demo")?;
+    show("demo", &[])?;
+    show("soak", &["--seed=1", "--faults=80", "--actions=500000"])?;
     vm::test(None)
 }

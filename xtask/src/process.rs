@@ -36,6 +36,16 @@ pub fn cargo(verb: &str) -> Command {
     command
 }
 
+/// `cargo test`, with root for the tests.
+pub fn cargo_test() -> Command {
+    let mut tests = cargo("test");
+    if !is_root() {
+        tests.args(["--config", "target.'cfg(all())'.runner = 'sudo --preserve-env'"]);
+    }
+    tests.args(["--release", "--locked", "--workspace", "--no-fail-fast"]);
+    tests
+}
+
 pub fn is_root() -> bool {
     std::fs::metadata("/proc/self").is_ok_and(|own| own.uid() == 0)
 }

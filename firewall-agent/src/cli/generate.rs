@@ -31,11 +31,11 @@ pub fn run(command: Command) -> Result<()> {
     match command {
         Command::Completions { shell } => {
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "skillwall", &mut script);
+            clap_complete::generate(shell, &mut <Cli>::command(), "skillwall", &mut script);
             Ok(stdout().write_all(&script)?)
         }
         Command::Man { directory } => std::fs::create_dir_all(&directory)
-            .and_then(|()| clap_mangen::generate_to(Cli::command(), &directory))
+            .and_then(|()| clap_mangen::generate_to(<Cli>::command(), &directory))
             .with_context(|| format!("cannot write to {}", directory.display())),
         Command::Schema => Ok(writeln!(stdout(), "{:#}", firewall_policy::schema())?),
     }

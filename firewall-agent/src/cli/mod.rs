@@ -40,7 +40,7 @@ const DEFAULT_SOCKET: &str = "/run/skillwall/control.sock";
 /// An egress and exec firewall for the skills, MCP servers and plugins of AI agents
 #[derive(Parser)]
 #[command(name = "skillwall", version)]
-struct Cli {
+struct Cli<C: Subcommand = Command> {
     /// The agent's control socket
     #[arg(long, global = true, value_name = "PATH", env = "SKILLWALL_SOCKET")]
     #[arg(default_value = DEFAULT_SOCKET)]
@@ -51,7 +51,7 @@ struct Cli {
     json: bool,
 
     #[command(subcommand)]
-    command: Command,
+    command: C,
 }
 
 #[derive(Subcommand)]
@@ -106,9 +106,25 @@ enum Command {
     Query(query::Query),
 }
 
+#[derive(Subcommand)]
+enum OnlyRun {
+    Run(run::Options),
+}
+
+/// Describing every command would be a tenth of the time of a launch.
+fn parse() -> Cli {
+    let is_run = std::env::args_os().nth(1).is_some_and(|it| it == "run");
+    match is_run.then(Cli::try_parse) {
+        Some(Ok(Cli { socket, json, command: OnlyRun::Run(options) })) => {
+            Cli { socket, json, command: Command::Run(options) }
+        }
+        _ => Cli::parse(),
+    }
+}
+
 /// Returns the exit code.
 pub fn main() -> u8 {
-    let Cli { socket, json, command } = Cli::parse();
+    let Cli { socket, json, command } = parse();
     let on_error = match command {
         Command::Run(_) => exit::FAILED,
         Command::Scan(_) => scan::FAILED,

@@ -54,9 +54,9 @@ fn describe(command: &Command, path: &str, text: &mut String) {
 
 #[test]
 fn the_command_reference_is_current() {
-    Cli::command().debug_assert();
+    <Cli>::command().debug_assert();
     let mut text = String::new();
-    describe(&Cli::command(), "skillwall", &mut text);
+    describe(&<Cli>::command(), "skillwall", &mut text);
     check("commands.md", &text);
 }
 

@@ -11,7 +11,7 @@ use firewall_policy::{
 use serde_json::json;
 
 use crate::destination::Allowed;
-use crate::launch::{self, Agent, Order, Wait};
+use crate::launch::{self, Agent, Identity, Order, Wait};
 use crate::service::LaunchRequest;
 use crate::{output, policy_files};
 
@@ -141,7 +141,7 @@ pub fn run(options: Options, socket: &Path) -> Result<u8> {
         request,
         Order {
             words: &options.command,
-            user: options.user.as_deref(),
+            identity: Identity::choose(options.user.as_deref())?,
             extra,
             variables: &variables,
         },

@@ -2,12 +2,13 @@
 
 use std::fs;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::Mutex;
+use std::sync::{LazyLock, Mutex};
+use std::thread::Builder;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use aya::programs::links::FdLink;
 use aya::programs::{CgroupAttachMode, CgroupSkbAttachType, Program, ProgramError};
-use aya::{Btf, Ebpf, EbpfLoader};
+use aya::{Btf, BtfError, Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use aya_obj::generated::bpf_attach_type::{self, *};
 use serde::{Deserialize, Serialize};
@@ -108,20 +109,25 @@ impl Hook {
 pub struct Programs {
     loaded: Ebpf,
     linked: Option<Linked>,
-    kernel_types: Option<Btf>,
+    kernel_types: KernelTypes,
 }
 
 impl Programs {
     pub(super) fn load(pins: &Pins) -> Result<Self> {
-        let offsets = Plain(offsets::of_running_kernel()?);
+        // Each reads all of the kernel's types.
+        let (offsets, mut loader) = std::thread::scope(|scope| {
+            let (offsets, loader) = (scope.spawn(offsets::of_running_kernel), EbpfLoader::new());
+            (offsets.join().unwrap_or_else(|_| bail!("cannot read the kernel's types")), loader)
+        });
+        let offsets = Plain(offsets?);
         image::ensure_switch(&pins.map_path("TABLES")).context("cannot create a BPF map")?;
-        let mut loader = EbpfLoader::new();
-        loader.override_global("OFFSETS", &offsets, true);
+        // The programs have nothing to relocate.
+        loader.btf(None).override_global("OFFSETS", &offsets, true);
         for name in PINNED {
             loader.map_pin_path(name, pins.map_path(name));
         }
         let loaded = loader.load(OBJECT).context("cannot create the kernel's maps")?;
-        Ok(Self { loaded, linked: None, kernel_types: None })
+        Ok(Self { loaded, linked: None, kernel_types: LazyLock::new(Btf::from_sys_fs) })
     }
 
     fn linked(&mut self) -> Result<&Linked> {
@@ -129,22 +135,40 @@ impl Programs {
         Ok(self.linked.insert(linked))
     }
 
+    /// Verifying is most of an agent's start, and the kernel can do it for several programs at once.
+    /// A refusal shows later, if that program is needed.
+    fn verify_together(&mut self) {
+        let types = &self.kernel_types;
+        std::thread::scope(|scope| {
+            for (name, program) in self.loaded.programs_mut() {
+                let hook = Hook::all().find(|it| it.0 == name && !Hook::UNIX_CGROUP.contains(it));
+                let Some(hook) = hook else { continue };
+                let _ = Builder::new().spawn_scoped(scope, move || verify(program, hook, types));
+            }
+        });
+    }
+
     fn verify(&mut self, hook: Hook) -> Result<&mut Program> {
         let program = self.loaded.program_mut(hook.0).context("it is not in the object file")?;
-        let verified = match program {
-            Program::CgroupSock(program) => program.load(),
-            Program::CgroupSockAddr(program) => program.load(),
-            Program::CgroupSkb(program) => program.load(),
-            Program::RawTracePoint(program) => program.load(),
-            Program::Lsm(program) if let Point::Lsm(function) = hook.1 => {
-                let types = self.kernel_types.take().map_or_else(Btf::from_sys_fs, Ok)?;
-                program.load(function, self.kernel_types.insert(types))
-            }
-            _ => bail!("it is of an unexpected kind"),
-        };
-        verified.map_err(shorten)?;
-        Ok(program)
+        verify(program, hook, &self.kernel_types).map(|()| program)
     }
+}
+
+type KernelTypes = LazyLock<Result<Btf, BtfError>>;
+
+fn verify(program: &mut Program, hook: Hook, types: &KernelTypes) -> Result<()> {
+    let verified = match program {
+        _ if program.fd().is_ok() => Ok(()),
+        Program::CgroupSock(program) => program.load(),
+        Program::CgroupSockAddr(program) => program.load(),
+        Program::CgroupSkb(program) => program.load(),
+        Program::RawTracePoint(program) => program.load(),
+        Program::Lsm(program) if let Point::Lsm(function) = hook.1 => {
+            program.load(function, types.as_ref().map_err(|error| anyhow!("{error}"))?)
+        }
+        _ => bail!("it is of an unexpected kind"),
+    };
+    verified.map_err(shorten)
 }
 
 /// The verifier logs every instruction; the cause is at the end.
@@ -218,6 +242,7 @@ impl Hooks {
     /// Attaches those that every kernel takes.
     pub fn attach(programs: &mut Programs, root: &CgroupRoot, pins: &Pins) -> Result<Self> {
         let log = Mutex::new(EbpfLogger::init(&mut programs.loaded)?);
+        programs.verify_together();
         let mut hooks = Self {
             links: Vec::new(),
             programs: Vec::new(),

@@ -38,7 +38,7 @@ pub use self::environment::{COMMAND_ENVIRONMENT, RUN_ID};
 pub use self::files::Landlock;
 use self::files::{Bounds, Files};
 use self::leash::Scratch;
-use self::privileges::Identity;
+pub use self::privileges::Identity;
 use self::seccomp::Filter;
 use self::signals::Signals;
 use self::tether::{Refused, Tether};
@@ -63,7 +63,7 @@ pub enum Agent {
 #[derive(Clone)]
 pub struct Order<'a> {
     pub words: &'a [OsString],
-    pub user: Option<&'a str>,
+    pub identity: Identity,
     /// On top of what the skill's entry lists.
     pub extra: Confinement,
     /// Set for the command, whatever they look like.
@@ -73,8 +73,6 @@ pub struct Order<'a> {
 /// Returns the exit code. An error is skillwall's own failure.
 pub fn run(agent: Agent, request: LaunchRequest, order: Order<'_>) -> Result<u8> {
     child::check_stdio()?;
-    // Before anything is asked of an agent.
-    Identity::choose(order.user)?;
     signals::keep_children();
     match agent {
         Agent::Running { socket, waits } => run_with_agent(&socket, waits, request, &order),
@@ -137,14 +135,13 @@ fn run_with_agent(
 }
 
 fn launch(mut tether: Tether, order: Order<'_>, denials: &mut DenialLog) -> Result<u8> {
-    let identity = Identity::choose(order.user)?;
     let scratch = tether
         .terms
         .leash
         .as_ref()
-        .map(|_| Scratch::new(&identity, tether.terms.is_nested))
+        .map(|_| Scratch::new(&order.identity, tether.terms.is_nested))
         .transpose()?;
-    let (command, listed, confirmation) = confine(&mut tether, order, identity, scratch.as_ref())?;
+    let (command, listed, confirmation) = confine(&mut tether, order, scratch.as_ref())?;
     let signals = Signals::take_over()?;
     let mut child = Child::spawn(&command, tether.cgroup_to_enter(), &signals)?;
     tether.start(child.pidfd(), confirmation)?;
@@ -186,7 +183,6 @@ fn launch(mut tether: Tether, order: Order<'_>, denials: &mut DenialLog) -> Resu
 fn confine(
     tether: &mut Tether,
     order: Order<'_>,
-    identity: Identity,
     scratch: Option<&Scratch>,
 ) -> Result<(Command, Listed, Confirmation)> {
     let landlock = Landlock::of_this_kernel().with_context(|| {
@@ -196,7 +192,7 @@ fn confine(
     all.read.extend(read);
     all.write.extend(write);
     all.env.extend(env);
-    let terms = &tether.terms;
+    let (terms, identity) = (&tether.terms, order.identity);
     ensure!(
         terms.is_nested || identity.user().uid != 0 || privileges::has_root_powers(),
         "root needs its capabilities to drop its privileges"

@@ -293,9 +293,15 @@ impl Ledger {
         history.save_run(run.record.clone());
     }
 
+    /// A run that may be launched again stays pinned until its spend is on disk.
     pub fn release_expired(&mut self, maps: &Maps, history: &History) {
         while let Some((_, id)) = self.lingering.pop_front_if(|it| it.0.elapsed() > LINGER) {
-            self.release(id, maps, history);
+            let run = self.launches.get(&id).and_then(|it| self.runs.get(&it.run));
+            if run.is_some_and(|it| it.record.is_named && !history.is_saved(&it.record.id)) {
+                self.lingering.push_back((Instant::now(), id));
+            } else {
+                self.release(id, maps, history);
+            }
         }
     }
 

@@ -246,6 +246,7 @@ impl Service {
         self.tend_conduct();
         self.save_baselines();
         self.history.flush().await;
+        self.state().settings.checkpoint();
     }
 
     /// For an embedded agent: waits for its launch to end, then removes its cgroups.

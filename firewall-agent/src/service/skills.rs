@@ -63,11 +63,15 @@ impl Service {
         }
         reputation.held_because.take_if(|_| caller.via != Via::Agent);
         let detail = json!({ "before": before, "after": mode, "reason": reputation.held_because });
+        // Neither a slow disk nor a full one may keep anyone from stopping a skill.
+        if mode > before {
+            state.policy.bind(name, &skill);
+            self.kernel.maps.forget_verdicts();
+        }
         let stored = state.settings.atomically(|| {
             state.settings.save_skill(name, &skill.stored)?;
             state.settings.audit(&caller.did("skill.mode_set", name, detail), None).map(drop)
         });
-        // A full disk must not keep anyone from stopping a skill.
         if mode <= before
             && let Err(error) = stored
         {

@@ -1,7 +1,7 @@
 //! Who changed what. A row is written in the transaction of its change.
 
 use anyhow::Result;
-use rusqlite::params;
+use rusqlite::{Connection, params};
 use serde_json::Value;
 
 use super::{Settings, json_at};
@@ -9,7 +9,18 @@ use crate::views::AuditRow;
 
 const ROWS: i64 = 100_000;
 
+/// The id of the newest row, or 0.
+pub(super) fn latest(database: &Connection) -> rusqlite::Result<i64> {
+    database.prepare_cached("SELECT ifnull(max(id), 0) FROM audit")?.query_row([], |row| row.get(0))
+}
+
 impl Settings {
+    pub(super) fn advance_mark(&self) {
+        if let (Some(mark), Ok(change)) = (&self.1, latest(&self.0)) {
+            mark.advance(change);
+        }
+    }
+
     /// Returns the row's id. `undo` is kept beside it, and never shown.
     pub fn audit(&self, row: &AuditRow, undo: Option<&Value>) -> Result<i64> {
         self.atomically(|| {

@@ -164,6 +164,10 @@ impl History {
         self.write(Write::Run(run.into()));
     }
 
+    pub fn is_saved(&self, run: &RunId) -> bool {
+        !self.backlog.runs().contains_key(run)
+    }
+
     /// For the recent events of a run that have only the container's id.
     pub fn name_container(&self, run: RunId, id: String, name: String) {
         self.write(Write::Container { run, id, name });
@@ -171,7 +175,13 @@ impl History {
 
     /// [`Self::save_run`], for a caller who must know that it worked.
     pub async fn commit_run(&self, run: Run) -> Result<()> {
-        self.ask_writer(move |database| save_run(database, &run)).await
+        let backlog = self.backlog.clone();
+        self.ask_writer(move |database| {
+            save_run(database, &run)?;
+            backlog.runs().remove(&run.id);
+            Ok(())
+        })
+        .await
     }
 
     /// Waits for all earlier writes.

@@ -5,6 +5,7 @@ mod approvals;
 mod audit;
 mod events;
 mod history;
+mod mark;
 mod records;
 mod servers;
 mod settings;
@@ -17,12 +18,14 @@ use std::fs::{self, File};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use rusqlite::Connection;
+use rusqlite::config::DbConfig;
 
 pub use self::approvals::{Answered, Approval};
 pub use self::events::Direction;
 pub use self::history::{History, Restriction, Run};
+use self::mark::Mark;
 pub use self::records::{Change, Record, shortened};
 pub use self::servers::{Offer, Server};
 pub use self::settings::{Document, Settings, StoredSkill};
@@ -41,24 +44,37 @@ impl Store {
             || format!("cannot create the state directory {}", directory.display()),
         )?;
         let lock = Some(lock::directory(directory, "state directory")?);
-        let settings = open(&directory.join("settings.db"), settings::MIGRATIONS, "FULL")?;
+        let mark = Mark::open(directory)?;
+        let path = directory.join("settings.db");
+        check_settings(&path, &mark).with_context(|| {
+            format!(
+                "{} is damaged, and is left as it is. Restore it or move it away, and then remove \
+                 {} to accept what is lost",
+                path.display(),
+                mark::NAME
+            )
+        })?;
+        let settings = open(&path, settings::MIGRATIONS, "FULL")?;
         // It holds the credentials of servers.
         settings.pragma_update(None, "secure_delete", true)?;
         // A power cut may lose its last moments, but cannot corrupt it.
         let path = std::path::absolute(directory.join("history.db"))?;
+        ensure!(
+            mark.change() < 0 || !path.metadata().is_ok_and(|it| it.len() == 0),
+            "{} has been emptied; remove it to start with no history and no spend",
+            path.display()
+        );
         let history = open(&path, history::MIGRATIONS, "NORMAL")?;
-        Ok(Self {
-            settings: Settings(settings),
-            history: History::start(history, Some(path), max_events)?,
-            lock,
-        })
+        let settings = Settings(settings, Some(mark));
+        settings.advance_mark();
+        Ok(Self { settings, history: History::start(history, Some(path), max_events)?, lock })
     }
 
     /// For an embedded agent, whose history nobody asks for.
     pub fn in_memory() -> Result<Self> {
         let open = |migrations| migrate(Connection::open_in_memory()?, migrations);
         let history = History::start(open(history::MIGRATIONS)?, None, 1)?;
-        Ok(Self { settings: Settings(open(settings::MIGRATIONS)?), history, lock: None })
+        Ok(Self { settings: Settings(open(settings::MIGRATIONS)?, None), history, lock: None })
     }
 }
 
@@ -66,11 +82,32 @@ fn json_at<T: serde::de::DeserializeOwned>(row: &rusqlite::Row<'_>, index: usize
     Ok(serde_json::from_str(row.get_ref(index)?.as_str()?)?)
 }
 
+/// It changes no file. The history is too large to be read at each start, so its damage shows when
+/// it is used.
+fn check_settings(path: &Path, mark: &Mark) -> Result<()> {
+    if !path.metadata().is_ok_and(|it| it.len() > 0) {
+        ensure!(mark.change() < 0, "it is missing or empty");
+        return Ok(());
+    }
+    let database = Connection::open(path)?;
+    database.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+    let finding: String = database.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
+    ensure!(finding == "ok", "{}", finding.replace('\n', " "));
+    if mark.change() > 0 {
+        let lost = mark.change().saturating_sub(audit::latest(&database)?);
+        ensure!(lost <= 0, "it lacks the latest {lost} of its changes");
+    }
+    Ok(())
+}
+
 fn open(path: &Path, migrations: &[&str], synchronous: &str) -> Result<Connection> {
     let open = || {
         // Events hold command lines, and the directory may be one that others can read.
         File::options().append(true).create(true).mode(0o600).open(path)?;
-        let database = migrate(Connection::open(path)?, migrations)?;
+        let database = Connection::open(path)?;
+        // An agent that finds damage and ends must leave the files as they were.
+        database.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        let database = migrate(database, migrations)?;
         database.pragma_update(None, "journal_mode", "WAL")?;
         database.pragma_update(None, "synchronous", synchronous)?;
         anyhow::Ok(database)

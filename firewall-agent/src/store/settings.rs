@@ -11,6 +11,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::json_at;
+use super::mark::Mark;
 use crate::conduct::Reputation;
 
 pub const MIGRATIONS: &[&str] = &["
@@ -86,7 +87,7 @@ impl Default for StoredSkill {
     }
 }
 
-pub struct Settings(pub(super) Connection);
+pub struct Settings(pub(super) Connection, pub(super) Option<Mark>);
 
 impl Settings {
     pub fn skills(&self) -> Result<Vec<(SkillName, StoredSkill)>> {
@@ -140,10 +141,17 @@ impl Settings {
         }
         let transaction = self.0.unchecked_transaction().context(UNWRITABLE)?;
         let written = write().and_then(|result| Ok(transaction.commit().map(|()| result)?));
-        written.map_err(|error| match error.downcast_ref::<&str>() {
-            Some(&UNWRITABLE) => error,
-            _ => error.context(UNWRITABLE),
+        written.inspect(|_| self.advance_mark()).map_err(|error| {
+            match error.downcast_ref::<&str>() {
+                Some(&UNWRITABLE) => error,
+                _ => error.context(UNWRITABLE),
+            }
         })
+    }
+
+    /// Moves all that the write-ahead log has into the database's own file.
+    pub fn checkpoint(&self) {
+        let _ = self.0.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
     }
 
     pub fn save_skill(&self, name: &SkillName, skill: &StoredSkill) -> Result<()> {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::RecvTimeoutError;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::time::{Duration, Instant};
 
@@ -20,6 +21,7 @@ use crate::records::Event;
 const MAX_RUNS: i64 = 100_000;
 const SAVES_PER_PRUNING: i64 = 1000;
 const PRUNING_INTERVAL: Duration = Duration::from_mins(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const JOBS_PER_TRANSACTION: usize = 64;
 
 pub enum Job {
@@ -54,16 +56,28 @@ pub struct Writer {
     max_events: u32,
     backlog: Arc<Backlog>,
     pruned: Instant,
+    /// When to try again the runs that could not be written. Their caps rest on their spend.
+    retry: Option<Instant>,
 }
 
 impl Writer {
     pub fn new(database: Connection, max_events: u32, backlog: Arc<Backlog>) -> Self {
         database.set_prepared_statement_cache_capacity(32);
-        Self { database, max_events, backlog, pruned: Instant::now() }
+        Self { database, max_events, backlog, pruned: Instant::now(), retry: None }
     }
 
     pub fn work(mut self, queue: &mpsc::Receiver<Job>) {
-        while let Ok(first) = queue.recv() {
+        loop {
+            if self.retry.take_if(|it| *it <= Instant::now()).is_some() {
+                let unsaved = self.backlog.runs().values().cloned().collect::<Vec<_>>();
+                self.commit(&Vec::from_iter(unsaved.into_iter().map(|it| Write::Run(it.into()))));
+            }
+            let first =
+                match queue.recv_timeout(self.retry.map_or(Duration::MAX, |_| RETRY_INTERVAL)) {
+                    Ok(job) => job,
+                    Err(RecvTimeoutError::Timeout) => continue,
+                    Err(RecvTimeoutError::Disconnected) => return,
+                };
             let mut writes = Vec::new();
             for job in std::iter::once(first).chain(queue.try_iter()).take(JOBS_PER_TRANSACTION) {
                 match job {
@@ -92,7 +106,9 @@ impl Writer {
                 }
                 Write::Run(run) => {
                     let mut unsaved = self.backlog.runs();
-                    if unsaved.get(&run.id) == Some(&**run) {
+                    if result.is_err() && unsaved.len() <= MAX_RUNS as usize {
+                        self.retry.get_or_insert_with(|| Instant::now() + RETRY_INTERVAL);
+                    } else if unsaved.get(&run.id) == Some(&**run) {
                         unsaved.remove(&run.id);
                     }
                 }
@@ -110,7 +126,9 @@ impl Writer {
         for write in writes {
             match write {
                 Write::Run(run) => {
-                    save_run(&database, run)?;
+                    // Its latest state, unless a retry has written that already.
+                    let latest = self.backlog.runs().get(&run.id).cloned();
+                    latest.map(|it| save_run(&database, &it)).transpose()?;
                     sums.add_run(run);
                 }
                 Write::Events(all) => {

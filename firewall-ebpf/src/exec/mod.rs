@@ -5,6 +5,7 @@ mod automata;
 mod kill;
 mod lsm;
 mod matching;
+mod memo;
 mod path;
 mod runtime;
 mod script;

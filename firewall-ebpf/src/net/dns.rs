@@ -66,7 +66,7 @@ fn garbled(case: &mut Case, dialogue: &mut Dialogue) -> bool {
 
 verified_once! {
     /// Gives 1 if all in the span pass.
-    fn read_questions(packet: &mut __sk_buff, case: &mut Case, dialogue: &mut Dialogue, question: &mut Question) -> u32 {
+    pub fn read_questions(packet: &mut __sk_buff, case: &mut Case, dialogue: &mut Dialogue, question: &mut Question) -> u32 {
         case.passes = 1;
         bpf::repeat(case.span.len(), |_| {
             match case.span.take(packet).map_or(question::Step::NotDns, |byte| question.feed(byte)) {
@@ -125,7 +125,7 @@ pub fn hear(context: &SkBuffContext, socket: *mut bpf_sock, case: &mut Case) -> 
 }
 
 verified_once! {
-    fn read_answers(packet: &mut __sk_buff, case: &mut Case, dialogue: &mut Dialogue, answer: &mut Answer) -> u32 {
+    pub fn read_answers(packet: &mut __sk_buff, case: &mut Case, dialogue: &mut Dialogue, answer: &mut Answer) -> u32 {
         bpf::repeat(MAX_STEPS, |_| {
             if answer.follow() {
                 return Continue(());

@@ -32,7 +32,7 @@ pub fn read(context: &SkBuffContext, case: &mut Case, naming: &mut Naming) {
 }
 
 verified_once! {
-    fn read_greeting(packet: &mut __sk_buff, case: &mut Case, naming: &mut Naming) -> u32 {
+    pub fn read_greeting(packet: &mut __sk_buff, case: &mut Case, naming: &mut Naming) -> u32 {
         let had_name = naming.greeting.claim() == Claim::Name;
         bpf::repeat(case.span.len(), |_| {
             match case.span.take(packet) {

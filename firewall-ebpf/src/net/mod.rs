@@ -16,6 +16,8 @@ mod pass;
 mod rules;
 mod sendmsg;
 mod storage;
+#[cfg(feature = "trials")]
+mod trials;
 
 use crate::bpf;
 

@@ -190,6 +190,21 @@ fn padding_hides_no_argument() {
 }
 
 #[test]
+fn a_match_is_found_at_every_offset_of_a_long_command_line() {
+    let lab = lab_with(&["ok/rm"], |_| {
+        policy(&["exec: { args_regex: '-rf /(etc|usr)x{3}( |$)' }, verdict: deny"])
+    });
+    // Near misses, so that the kernel has seen all but the last steps of a match.
+    let (rm, padding) = (lab.path("ok/rm"), "-rf /etcxx -rf /usr ".repeat(110));
+    let mut probe = lab.probe();
+    for len in (225..260).chain(1005..1030).chain(2035..2050) {
+        let mut start = |word, rest| probe.attempt(Step::exec(&rm, &[&padding[..len], word, rest]));
+        assert_eq!(start("-rf /etcxxx", &padding[..len % 70]), KILLED, "{len}");
+        assert_eq!(start("-rf /etcxxxx", &padding[..len % 70]), RAN, "{len}");
+    }
+}
+
+#[test]
 fn a_literal_path_covers_what_it_resolves_to() {
     let lab = lab_with(&["real/tool-1.2", "real/other"], |lab| {
         symlink(lab.path("real/tool-1.2"), lab.path("tool")).unwrap();

@@ -10,7 +10,7 @@ use skillwall_lab::api::read_message;
 use skillwall_lab::mcp::Client;
 use skillwall_lab::{Lab, policy};
 
-use crate::timing::{Comparison, Sample, time};
+use crate::timing::{Contest, Sample, heading, time};
 
 const CONNECTIONS: u32 = 8;
 const REQUESTS_EACH: u32 = 5000;
@@ -57,10 +57,9 @@ fn poster(token: &str, path: &str, body: &Value) -> impl FnMut() + use<> {
     }
 }
 
-pub fn measure(lab: &Lab) {
-    println!(
-        "\n| Work | Direct | Through the gateway | Result | Quartiles |\n| --- | --- | --- | --- | --- |"
-    );
+pub fn measure() {
+    let lab = Lab::with(&rules());
+    Sample::heading();
     let config =
         load(&[Source { name: String::new(), bytes: rules().into() }], &()).unwrap().config;
     let call = ToolCall { arguments: arguments(), ..ToolCall::bare(Stage::Mcp, "server.tool7") };
@@ -77,19 +76,22 @@ pub fn measure(lab: &Lab) {
     })
     .print("The verdict on a call, by the last of 1,000 rules");
 
-    lab.reload(&rules());
     let (token, lost) = (lab.token("gateway").0, lab.metric("events_dropped_total"));
     lab.add_server("server", &["echo"], &[]);
     let mut direct = Client::start(lab.program(&lab.path("probe")).args(["--mcp", "server.tools"]));
-    let mut bare = || time(|| drop(direct.call("echo", arguments()).unwrap()));
     let mut client = lab.mcp(&[]);
-    Comparison::of(5001, &mut bare, || {
-        time(|| drop(client.call("server.echo", arguments()).unwrap()))
-    })
-    .print_difference("An MCP call, on stdio");
     let message = json!({ "jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": { "name": "server.echo", "arguments": arguments() } });
-    let mut post = poster(&token, "mcp", &message);
-    Comparison::of(5001, &mut bare, || time(&mut post)).print_difference("An MCP call, over HTTP");
+    let bare: &mut dyn FnMut() = &mut || drop(direct.call("echo", arguments()).unwrap());
+    let gateways: [(_, Option<&mut dyn FnMut()>); 2] = [
+        (
+            "the gateway, on stdio",
+            Some(&mut || drop(client.call("server.echo", arguments()).unwrap())),
+        ),
+        ("the gateway, over HTTP", Some(&mut poster(&token, "mcp", &message))),
+    ];
+    println!();
+    heading();
+    Contest::of(5001, bare, gateways, |call| time(call)).print_differences("An MCP call");
 
     lab.cli(&["mcp", "remove", "server"]).succeeded();
     let body =
@@ -108,8 +110,7 @@ pub fn measure(lab: &Lab) {
     rates.sort_by(f64::total_cmp);
     let lost = lab.metric("events_dropped_total") - lost;
     println!(
-        "| `evaluate` on {CONNECTIONS} connections, 1,000 rules | | | {:.0} a second | {:.0} to {:.0} |",
+        "\n`evaluate`, on {CONNECTIONS} connections: {:.0} a second ({:.0} to {:.0}), with {lost} events lost.",
         rates[2], rates[1], rates[3]
     );
-    println!("\nEvents of calls that were lost: {lost}.");
 }

@@ -1,11 +1,12 @@
-//! Questions to a full history, and what a flood of events does to launches and approvals.
+//! A flood of events, what it does to launches and approvals, and questions to a full history.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use skillwall_lab::step::{DONE, EPERM, Step};
 use skillwall_lab::{Lab, policy};
 
+use crate::launches::{of_true, once};
 use crate::timing::{Sample, time};
 
 const RUNS: u32 = 200;
@@ -15,10 +16,41 @@ fn spray() -> Step {
     Step::Spray(Ipv4Addr::LOCALHOST.into(), EVENTS_PER_RUN)
 }
 
-pub fn measure(lab: &Lab, server: SocketAddr) {
-    let held = format!("egress: {{ ports: {} }}, verdict: pending_approval", server.port());
-    lab.reload(&policy(&[&held, "stage: egress, verdict: allow"]));
-    println!("\n| Work | | | Result | Quartiles |\n| --- | --- | --- | --- | --- |");
+fn lab() -> Lab {
+    Lab::with(&policy(&[
+        "egress: { ports: 80 }, verdict: pending_approval",
+        "stage: egress, verdict: allow",
+    ]))
+}
+
+/// At a steady rate, and then as fast as one process can.
+pub fn flood() {
+    let lab = lab();
+    let (token, mut probe) = (lab.token("developer"), lab.probe());
+    let totals = || {
+        let newest = token.items("events?limit=1")[0]["id"].as_u64().unwrap();
+        [lab.decisions("egress", "allow"), newest, lab.metric("events_dropped_total") as u64]
+    };
+    println!("| Distinct actions a second | Seconds | Actions | Stored | Counted as lost |");
+    println!("| --- | --- | --- | --- | --- |");
+    for (bursts, interval) in [(600, Duration::from_millis(100)), (600, Duration::ZERO)] {
+        let (before, start) = (totals(), Instant::now());
+        for burst in 1..=bursts {
+            assert_eq!(probe.attempt(spray()), DONE);
+            std::thread::sleep((interval * burst).saturating_sub(start.elapsed()));
+        }
+        let (seconds, after) = (start.elapsed().as_secs_f64(), totals());
+        let [actions, stored, lost] = [0, 1, 2].map(|it| after[it] - before[it]);
+        println!(
+            "| {:.0} | {seconds:.0} | {actions} | {stored} | {lost} |",
+            actions as f64 / seconds
+        );
+    }
+}
+
+pub fn measure() {
+    let (lab, server) = (&lab(), (Ipv4Addr::LOCALHOST, 80).into());
+    Sample::heading();
     questions(lab);
     reactions(lab, server, "with no flood");
     let mut flood = lab.probe();
@@ -52,11 +84,7 @@ fn questions(lab: &Lab) {
 }
 
 fn reactions(lab: &Lab, server: SocketAddr, when: &str) {
-    let launch = || {
-        std::thread::sleep(Duration::from_millis(30));
-        time(|| drop(lab.run(&["/bin/true"]).succeeded()))
-    };
-    Sample::of(51, launch).print(&format!("Launch of `true`, {when}"));
+    Sample::of(51, || once(&mut of_true(lab, "s"))).print(&format!("Launch of `true`, {when}"));
 
     let mut probe = lab.probe();
     let approve = || {

@@ -1,17 +1,16 @@
-//! Work under a name rule, with 10,000 names loaded.
+//! A lookup and a TLS connection, with 10,000 names loaded.
 
 use std::io::{BufRead, BufReader, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::TcpStream;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use skillwall_lab::dns::{self, ASKED, RESOLVER, Resolver};
-use skillwall_lab::step::Step;
-use skillwall_lab::{Daemon, Lab, NOBODY, Ran, eventually, policy};
+use skillwall_lab::{Daemon, NOBODY, Ran, eventually, policy};
 
-use crate::Pair;
-use crate::timing::{Comparison, time};
+use crate::fixtures::lab_with;
+use crate::timing::{Contest, OURS, heading, time};
 
 const CONNECTIONS: u32 = 20;
 /// For each line that it reads, it resolves the name and shakes hands so many times.
@@ -57,17 +56,12 @@ fn round(client: &mut Child) -> Duration {
     }) / CONNECTIONS
 }
 
-pub fn compare(lab: &Lab, pair: &mut Pair, drain: SocketAddr) {
-    lab.add_addresses(&["192.0.2.1"]);
+pub fn measure() {
+    let lab = lab_with(&rules());
     Resolver::start(RESOLVER, |_, asked| {
         let is_for_ipv4 = asked.ends_with(&[0, dns::A as u8, 0, 1]);
         dns::answer(asked, &Vec::from_iter(is_for_ipv4.then(|| dns::address(ASKED, "192.0.2.1"))))
     });
-    lab.reload(&rules());
-    pair.guarded.perform(dns::look_up("api.example.com"));
-    let drain = SocketAddr::new([192, 0, 2, 1].into(), drain.port());
-    pair.compare("100 MB over TCP, under a name rule", 1, &Step::Upload(drain, 100));
-
     lab.make_certificate("DNS:api.example.com");
     let _server = Daemon(lab.program("python3").args(["-I", "-c", SERVER]).spawn().unwrap());
     eventually("the server listens", || TcpStream::connect("192.0.2.1:443").is_ok());
@@ -81,8 +75,9 @@ pub fn compare(lab: &Lab, pair: &mut Pair, drain: SocketAddr) {
     };
     let mut bare = start(lab.program("python3").uid(NOBODY).gid(NOBODY));
     let mut guarded = start(&mut lab.command(&["run", "--skill", "s", "--", "python3"]));
-    Comparison::of(101, || round(&mut bare), || round(&mut guarded))
-        .print_ratio("A lookup and a TLS connection, 10,000 names");
+    heading();
+    Contest::of(101, &mut bare, [(OURS, Some(&mut guarded))], round)
+        .print_ratios("A lookup and a TLS connection, 10,000 names");
     for client in [bare, guarded] {
         Ran::from(client.wait_with_output().unwrap()).succeeded();
     }

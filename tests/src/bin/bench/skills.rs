@@ -1,47 +1,29 @@
 //! What it costs to hold a skill to its manifest, and to its content.
 
-use std::net::SocketAddr;
-use std::process::Command;
-use std::time::Duration;
-
-use rustix::process::Pid;
-use skillwall_lab::Lab;
 use skillwall_lab::step::Step;
 
-use crate::timing::{Comparison, Sample, time};
-use crate::{Pair, pin, rules};
+use crate::fixtures::{bare_probe, drain, lab_with, pinned, repeat, rules};
+use crate::launches::{of_true, once};
+use crate::timing::{Contest, OURS, Sample, heading, time};
 
-const INSTALLED: usize = 100;
-
-pub fn compare(lab: &Lab, pair: &mut Pair, server: SocketAddr) {
+pub fn measure() {
+    let (lab, connect) = (lab_with(&rules(6, 1)), Step::Connect(drain(80)));
     lab.reload(&format!("settings: {{ skills_dir: {} }}\n{}", lab.path("skills"), rules(6, 1)));
     let keys = format!(
         "capabilities: {{ domains: [localhost, example.com] }}\nallowed-tools: Bash({} *) Bash(true)",
         lab.path("probe")
     );
     let mut names = (0..).map(|n| format!("n{n}"));
-    let mut install = || time(|| drop(lab.add_skill(&names.next().unwrap(), &keys, &[])));
-    Sample::of(INSTALLED, &mut install).print("`skill add`, of each of 100 untrusted skills");
+    let install = || time(|| drop(lab.add_skill(&names.next().unwrap(), &keys, &[])));
+    Sample::heading();
+    Sample::of(100, install).print("`skill add`, of each of 100 untrusted skills");
 
-    let trusted = std::mem::replace(&mut pair.guarded, lab.probe_with(&["--skill", "n0"]));
-    pin(Pid::from_raw(pair.guarded.pid() as i32), 0);
-    pair.compare(
-        "New TCP connection, 10 rules and a manifest with names",
-        1000,
-        &Step::Connect(server),
-    );
-    pair.guarded = trusted;
-
-    let once = |command: &mut Command| time(|| assert!(command.status().unwrap().success()));
-    let bare = || {
-        std::thread::sleep(Duration::from_millis(30));
-        once(&mut Command::new("/bin/true"))
-    };
-    Comparison::of(101, bare, || {
-        once(&mut lab.command(&["run", "--skill", "n0", "--", "/bin/true"]))
-    })
-    .print_difference("Launch of `true`, by root, as an untrusted skill");
-    for n in 0..INSTALLED {
-        lab.cli(&["skill", "remove", &format!("n{n}")]).succeeded();
-    }
+    println!();
+    heading();
+    let (mut bare, mut guarded) =
+        (pinned(bare_probe(&lab)), pinned(lab.probe_with(&["--skill", "n0"])));
+    Contest::of(301, &mut bare, [(OURS, Some(&mut guarded))], |it| repeat(it, 300, &connect))
+        .print_ratios("New TCP connection, under a manifest with names");
+    Contest::of(51, &mut lab.program("/bin/true"), [(OURS, Some(&mut of_true(&lab, "n0")))], once)
+        .print_differences("Launch of `true`, by root, as an untrusted skill");
 }

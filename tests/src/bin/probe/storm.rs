@@ -24,7 +24,9 @@ impl Storm {
                 // The agent has work to do too, and may have only one processor.
                 let _ = rustix::process::nice(10);
                 while !is_over.load(SeqCst) {
-                    let succeeded = crate::perform(&step, &mut Default::default()) == Ok(0);
+                    let outcome = crate::perform(&step, &mut Default::default());
+                    let succeeded =
+                        outcome.is_ok_and(|it| it == 0 || matches!(step, Step::Ask(..)));
                     counts[usize::from(succeeded)].fetch_add(1, SeqCst);
                 }
             }));

@@ -1,0 +1,62 @@
+//! How long the agent takes over what no verdict waits for.
+
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
+use skillwall_lab::step::{DONE, EPERM, Step};
+use skillwall_lab::{Daemon, policy};
+
+use crate::fixtures::{drain, lab_with, rules};
+use crate::timing::{Sample, time};
+
+pub fn measure() {
+    let (lab, server) = (lab_with(&rules(6, 1)), drain(80));
+    let command = |words: &[&str]| drop(lab.cli(words).succeeded());
+    Sample::heading();
+    for (work, rounds, policy) in [
+        ("Reload, 1,000 rules", 31, rules(996, 1)),
+        ("Reload, 1,024 rules and 1,000,000 addresses", 5, rules(1020, 981)),
+    ] {
+        lab.write_policy(&policy);
+        Sample::of(rounds, || time(|| command(&["reload"]))).print(work);
+    }
+
+    lab.reload(&policy(&[
+        "egress: { protocols: udp }, verdict: pending_approval",
+        "stage: egress, verdict: allow",
+    ]));
+    let mut probe = lab.probe();
+    let cut = || {
+        let connection = probe.perform(Step::Open(server));
+        let took = time(|| {
+            command(&["skill", "mode", "s", "block"]);
+            probe.attempt(Step::Receive(connection, 1)).unwrap_err();
+        });
+        command(&["skill", "mode", "s", "allow"]);
+        took
+    };
+    Sample::of(51, cut)
+        .print("From the start of `skill mode block` to the reset of an idle connection");
+    let approve = || {
+        assert_eq!(probe.attempt(Step::SendTo(server)), EPERM);
+        let id = lab.held();
+        time(|| {
+            command(&["approve", &id]);
+            assert_eq!(probe.attempt(Step::SendTo(server)), DONE);
+        })
+    };
+    Sample::of(51, approve).print("From the start of `approve` to the passing of the action");
+
+    let mut probe = lab.probe_with(&["--skill", "s", "--run-id", "shown"]);
+    let mut follow = lab.command(&["events", "--follow", "--run", "shown"]);
+    let mut follower = Daemon(follow.stdout(Stdio::piped()).spawn().unwrap());
+    let mut lines = BufReader::new(follower.0.stdout.take().unwrap()).lines();
+    lines.next();
+    let shown = || {
+        time(|| {
+            probe.perform(Step::Connect(server));
+            lines.next().unwrap().unwrap();
+        })
+    };
+    Sample::of(11, shown).print("From an allowed connection to its line in `events --follow`");
+}
