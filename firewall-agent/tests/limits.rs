@@ -74,6 +74,7 @@ const POLICY_EDGES: &[Edge] = &[
     (policy::GRANTS, "256", |n| {
         format!("skills: [{{ name: s, env: {} }}]", list(n, |n| format!("V{n}")))
     }),
+    (24, "24 deep", |n| format!("skills: [{{ name: s, cgroups: [{}] }}]", "a/".repeat(n))),
     (policy::SEQUENCES, "sequences", |n| {
         with_rules(&list(n, |n| format!("{{ {} }}", sequence(2, n + 1))))
     }),

@@ -3,6 +3,8 @@
 
 use std::str::FromStr;
 
+use firewall_common::state::MAX_CGROUP_DEPTH;
+
 use crate::glob;
 use crate::pattern::Pattern;
 use crate::printable::quoted;
@@ -26,7 +28,7 @@ impl FromStr for Selector {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let refuse = |fault| Err(format!("the cgroup {} {fault}", quoted(text)));
+        let refuse = |fault: &str| Err(format!("the cgroup {} {fault}", quoted(text)));
         if text.starts_with("/sys/fs/cgroup") {
             return refuse("starts with the mount; give the path below it");
         }
@@ -42,6 +44,9 @@ impl FromStr for Selector {
         }
         if names.iter().all(|&it| it == "*" || it == "**") {
             return refuse("would put the whole host under policy; name a slice or a unit");
+        }
+        if names.iter().filter(|&&it| it != "**").count() > MAX_CGROUP_DEPTH {
+            return refuse(&format!("is more than {MAX_CGROUP_DEPTH} deep, which is the limit"));
         }
         names.into_iter().map(part).collect::<Result<_, _>>().map(Self)
     }

@@ -31,6 +31,17 @@ fn a_run_that_has_ended_keeps_its_spend_through_a_full_disk() {
     fs::remove_file(lab.path("state/filler")).unwrap();
     lab.start(&[]);
     assert_eq!(send(&lab, "named"), EPERM);
+
+    // Once there is room again, it is written with no further change.
+    fs::write(lab.path("state/filler"), vec![0; 2 << 20]).unwrap_err();
+    assert_eq!(send(&lab, "later"), DONE);
+    fs::remove_file(lab.path("state/filler")).unwrap();
+    eventually("all are forgotten", || lab.map("LAUNCHES").keys().is_empty());
+    // After a clean stop, the database is whole by itself.
+    lab.stop_agent(Signal::TERM);
+    fs::remove_file(lab.path("state/history.db-wal")).unwrap();
+    lab.start(&[]);
+    assert_eq!(send(&lab, "later"), EPERM);
 }
 
 #[test]
@@ -60,7 +71,16 @@ fn damage_that_would_lift_a_block_is_reported_and_the_files_are_kept() {
         assert_eq!(probe.attempt(Step::SendTo("127.0.0.1:9".parse().unwrap())), EPERM);
     }
 
+    // The mark's own damage condemns nothing.
+    let mark = lab.path("state/settings.mark");
+    fs::write(&mark, fs::read_to_string(&mark).unwrap().replacen("00", "09", 1)).unwrap();
+    files.iter().zip([database, log]).for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
+    lab.start(&[]);
+    assert_eq!(lab.skill("s")["mode"], "block");
+    lab.stop_agent(Signal::KILL);
+
     // As the message says.
+    fs::remove_file(&files[1]).unwrap();
     fs::rename(&files[0], lab.path("damaged.db")).unwrap();
     fs::remove_file(lab.path("state/settings.mark")).unwrap();
     lab.start(&[]);

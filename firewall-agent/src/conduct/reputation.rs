@@ -1,4 +1,4 @@
-//! What a skill's conduct adds to its risk, or takes off. `docs/learning.md` has the table.
+//! What a skill's conduct adds to its risk, or takes off. `docs/posture.md` has the table.
 
 use std::ops::RangeInclusive;
 

@@ -200,8 +200,10 @@ impl Ledger {
     /// Makes sure that the kernel has room for one more launch.
     pub fn make_room(&mut self, maps: &Maps, history: &History) -> Result<()> {
         if self.launches.len() >= CAPACITY {
-            let oldest = self.lingering.pop_front();
+            let may_go = |at: &usize| self.may_release(self.lingering[*at].1, maps, history);
+            let oldest = (0..self.lingering.len()).find(may_go);
             let (_, id) = oldest
+                .and_then(|at| self.lingering.remove(at))
                 .with_context(|| format!("the limit of {CAPACITY} live launches is reached"))?;
             self.release(id, maps, history);
         }
@@ -293,16 +295,23 @@ impl Ledger {
         history.save_run(run.record.clone());
     }
 
-    /// A run that may be launched again stays pinned until its spend is on disk.
     pub fn release_expired(&mut self, maps: &Maps, history: &History) {
         while let Some((_, id)) = self.lingering.pop_front_if(|it| it.0.elapsed() > LINGER) {
-            let run = self.launches.get(&id).and_then(|it| self.runs.get(&it.run));
-            if run.is_some_and(|it| it.record.is_named && !history.is_saved(&it.record.id)) {
-                self.lingering.push_back((Instant::now(), id));
-            } else {
+            if self.may_release(id, maps, history) {
                 self.release(id, maps, history);
+            } else {
+                self.lingering.push_back((Instant::now(), id));
             }
         }
+    }
+
+    /// A run that may be launched again stays pinned until its spend is on disk.
+    fn may_release(&self, id: u64, maps: &Maps, history: &History) -> bool {
+        let run = self.launches.get(&id).and_then(|it| self.runs.get(&it.run));
+        run.is_none_or(|Run { record, account, held, .. }| {
+            let is_saved = || history.is_saved(&record.id) && record.spend == maps.spend(*account);
+            !record.is_named || *held > 1 || is_saved()
+        })
     }
 
     fn release(&mut self, id: u64, maps: &Maps, history: &History) {

@@ -245,7 +245,7 @@ impl Service {
         self.save_spend();
         self.tend_conduct();
         self.save_baselines();
-        self.history.flush().await;
+        self.history.checkpoint().await;
         self.state().settings.checkpoint();
     }
 

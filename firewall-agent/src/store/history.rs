@@ -189,6 +189,12 @@ impl History {
         let _ = self.ask_writer(|_| Ok(())).await;
     }
 
+    /// [`Self::flush`], after which the database is whole without its write-ahead log.
+    pub async fn checkpoint(&self) {
+        let sql = "PRAGMA wal_checkpoint(TRUNCATE)";
+        let _ = self.ask_writer(|database| Ok(database.execute_batch(sql)?)).await;
+    }
+
     /// It does not wait for the writer, so that a flood of events delays no launch.
     pub async fn run(&self, id: RunId) -> Result<Option<Run>> {
         if let Some(run) = self.backlog.runs().get(&id) {

@@ -48,8 +48,8 @@ impl Store {
         let path = directory.join("settings.db");
         check_settings(&path, &mark).with_context(|| {
             format!(
-                "{} is damaged, and is left as it is. Restore it or move it away, and then remove \
-                 {} to accept what is lost",
+                "{} is damaged, and is left as it is. Move it away with its -wal and -shm files, \
+                 restore a backup if there is one, and remove {} to accept what is lost",
                 path.display(),
                 mark::NAME
             )

@@ -106,7 +106,8 @@ impl Writer {
                 }
                 Write::Run(run) => {
                     let mut unsaved = self.backlog.runs();
-                    if result.is_err() && unsaved.len() <= MAX_RUNS as usize {
+                    // Those with a name are bounded by the launches, which stay pinned for them.
+                    if result.is_err() && (run.is_named || unsaved.len() <= MAX_RUNS as usize) {
                         self.retry.get_or_insert_with(|| Instant::now() + RETRY_INTERVAL);
                     } else if unsaved.get(&run.id) == Some(&**run) {
                         unsaved.remove(&run.id);
