@@ -77,6 +77,21 @@ impl Map {
         let _ = self.element(DELETE, Some(key), Vec::new());
     }
 
+    /// Fills a hash map with entries that belong to no run, as that many real ones would take
+    /// minutes. Gives their keys.
+    pub fn fill(&self) -> Vec<Vec<u8>> {
+        let mut keys = Vec::new();
+        loop {
+            let mut key = (1 << 62 | keys.len() as u64).to_ne_bytes().to_vec();
+            key.resize(self.key_len, 0);
+            if let Err(error) = self.put_zeros(&key) {
+                assert_eq!(error.raw_os_error(), Some(libc::E2BIG));
+                return keys;
+            }
+            keys.push(key);
+        }
+    }
+
     pub fn keys(&self) -> Vec<Vec<u8>> {
         let after = |key: Option<&[u8]>| self.element(NEXT_KEY, key, vec![0; self.key_len]).ok();
         std::iter::successors(after(None), |key| after(Some(key))).collect()

@@ -1,29 +1,20 @@
-//! The limits of a running agent, at their edges and just past them, with a cap on its memory and on
-//! its processor time.
+//! Requests, tokens, grants and nested runs.
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 
-use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use serde_json::{Value, json};
-use skillwall_lab::{Lab, policy};
+use skillwall_lab::step::{EPERM, Step};
+
+use crate::{ANY_CALL, capped_lab};
 
 /// The limit, the status past it, and what gives the status of a request with so much.
 type Edge<'a> = (usize, u16, &'a dyn Fn(usize) -> u16);
 
-fn capped_lab() -> Lab {
-    let lab = Lab::with(&policy(&["tool_name_glob: '*', verdict: allow"]));
-    for (resource, most) in [(Resource::Data, 1 << 30), (Resource::Cpu, 60)] {
-        let limit = Rlimit { current: Some(most), maximum: Some(most) };
-        prlimit(Pid::from_raw(lab.agent_pid() as i32), resource, limit).unwrap();
-    }
-    lab
-}
-
 #[test]
 #[ignore = "needs root"]
 fn a_request_passes_at_each_limit_and_is_refused_just_past_it() {
-    let lab = capped_lab();
+    let lab = capped_lab(&[ANY_CALL]);
     let (gateway, member) = (lab.token("gateway"), lab.token("member"));
     let status = |route: &str, body: Value| {
         gateway.send(&format!("POST /api/v1/firewall/{route}"), body).status
@@ -46,6 +37,9 @@ fn a_request_passes_at_each_limit_and_is_refused_just_past_it() {
         assert_eq!([ask(limit), ask(limit + 1)], [200, refusal], "edge {index}");
     }
 
+    lab.cli(&["snooze", "--for", "2592000s"]).succeeded();
+    lab.cli(&["snooze", "--for", "2592001s"]).failed(1, "30 days");
+
     let mut endless = UnixStream::connect(lab.path("control.sock")).unwrap();
     let (_, mut reply) = (endless.write_all(&vec![b' '; 64 << 20]), String::new());
     let _ = endless.read_to_string(&mut reply);
@@ -55,7 +49,7 @@ fn a_request_passes_at_each_limit_and_is_refused_just_past_it() {
 #[test]
 #[ignore = "needs root"]
 fn the_last_token_is_made_and_the_next_is_refused() {
-    let lab = capped_lab();
+    let lab = capped_lab(&[ANY_CALL]);
     let tokens: Vec<_> = (0..1024).map(|_| lab.token("member")).collect();
     lab.cli(&["token", "create", "--role", "member"]).failed(1, "1024");
     tokens[0].get("presets");
@@ -64,7 +58,7 @@ fn the_last_token_is_made_and_the_next_is_refused() {
 #[test]
 #[ignore = "needs root"]
 fn the_last_nested_run_starts_and_the_next_is_refused() {
-    let lab = capped_lab();
+    let lab = capped_lab(&[ANY_CALL]);
     let inner = format!("{} run --skill s --", lab.path("skillwall"));
     let nested =
         |depth| lab.run(&["sh", "-c", &format!("{} true", vec![&*inner; depth].join(" "))]);
@@ -73,7 +67,19 @@ fn the_last_nested_run_starts_and_the_next_is_refused() {
 
     let script = format!(
         "for n in $(seq 64); do {inner} sh -c \"touch started$n; exec sleep 1000\" & \
-         until [ -e started$n ]; do sleep 0.01; done; done; {inner} true"
+         until [ -e started$n ]; do kill -0 $! || exit 1; sleep 0.01; done; done; {inner} true"
     );
-    lab.run(&["sh", "-c", &script]).failed(125, "64");
+    lab.run(&["sh", "-c", &script]).failed(125, "only 64 nested");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_approval_that_finds_no_room_in_the_kernel_lets_nothing_through() {
+    let lab = capped_lab(&["stage: egress, verdict: pending_approval"]);
+    let (mut probe, send) = (lab.probe(), Step::SendTo("127.0.0.1:9".parse().unwrap()));
+    assert_eq!(probe.attempt(send.clone()), EPERM);
+    let id = lab.held();
+    lab.map("GRANTS").fill();
+    lab.cli(&["approve", &id]).failed(1, "kernel");
+    assert_eq!(probe.attempt(send), EPERM);
 }

@@ -40,7 +40,7 @@ pub fn corrupt(soak: &mut Soak) {
     let has_started = operator::start(&mut soak.lab);
     soak.operator.check_modes();
     if has_started {
-        assert_eq!(soak.lab.skill("blocked")["mode"], "block", "after damage to {path:?}");
+        soak.operator.check_bans(&soak.lab);
         soak.lab.stop_agent(Signal::KILL);
     } else {
         let said = &soak.lab.log()[logged..];

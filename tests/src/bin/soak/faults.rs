@@ -70,6 +70,7 @@ fn kill_in_reload(soak: &mut Soak) {
     soak.pause(150);
     soak.lab.stop_agent(Signal::KILL);
     let (is_acknowledged, marker) = (reload.wait().unwrap().success(), soak.operator.marker);
+    soak.reloads_cut_short += usize::from(!is_acknowledged);
     let [old, new] = [marker - 1, marker].map(|port| soak.operator.passes(port));
     assert!(old != new && (new || !is_acknowledged), "neither policy is whole");
     soak.restart();
@@ -166,22 +167,14 @@ fn fill_buffers(soak: &mut Soak) {
     assert!(soak.lab.metric("events_dropped_total") > lost);
 }
 
-/// With entries that belong to no run, as that many real ones would take minutes.
 fn fill_map(soak: &mut Soak, name: &str) {
     let map = soak.lab.map(name);
-    let key = |number: u64| {
-        let mut key = (1 << 62 | number).to_ne_bytes().to_vec();
-        key.resize(map.key_len, 0);
-        key
-    };
-    let refusal = |number| Some((number, map.put_zeros(&key(number)).err()?));
-    let (count, error) = (0..).find_map(refusal).unwrap();
-    assert_eq!(error.raw_os_error(), Some(libc::E2BIG));
+    let keys = map.fill();
     soak.try_a_launch();
     soak.operator.write(&soak.lab, &mut soak.random);
     soak.operator.check_modes();
     soak.pause(100);
-    (0..count).for_each(|number| map.remove(&key(number)));
+    keys.iter().for_each(|key| map.remove(key));
     // A self-test may have found no room.
     eventually("the agent is ready", || soak.lab.get("/readyz").0 == 200);
 }

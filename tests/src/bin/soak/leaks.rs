@@ -9,7 +9,7 @@ use skillwall_lab::{DEADLINE, Lab};
 /// What a heap may gain without a leak, by fragmentation and by caches that fill.
 pub const SLACK_MEGABYTES: f64 = 8.0;
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
 pub struct Holdings {
     cgroups: Vec<PathBuf>,
     pins: Vec<PathBuf>,
@@ -44,10 +44,16 @@ impl Holdings {
         }
     }
 
+    /// A descriptor may have been open for a moment only.
+    fn covers(&self, later: &Self) -> bool {
+        (&self.cgroups, &self.pins, self.entries) == (&later.cgroups, &later.pins, later.entries)
+            && self.descriptors >= later.descriptors
+    }
+
     /// Ended launches linger for a while.
     pub fn await_return(&self, lab: &Lab) {
         let start = Instant::now();
-        while Self::of(lab) != *self {
+        while !self.covers(&Self::of(lab)) {
             assert!(start.elapsed() < DEADLINE, "a leak: from {self:#?} to {:#?}", Self::of(lab));
             std::thread::sleep(Duration::from_millis(500));
         }

@@ -40,6 +40,7 @@ pub struct Soak {
     operator: Operator,
     random: StdRng,
     counts: BTreeMap<&'static str, usize>,
+    reloads_cut_short: usize,
     lab: Lab,
 }
 
@@ -52,7 +53,7 @@ impl Soak {
         assert!(operator::start(&mut lab));
         operator.launch_probes(&lab);
         let (witnesses, random) = (Witnesses::start(&lab), StdRng::seed_from_u64(seed));
-        Self { witnesses, operator, random, counts: BTreeMap::new(), lab }
+        Self { witnesses, operator, random, counts: BTreeMap::new(), reloads_cut_short: 0, lab }
     }
 
     fn faults(&self) -> usize {
@@ -68,6 +69,7 @@ impl Soak {
             let spender = self.witnesses.begin_to_spend(&self.lab);
             fault(self);
             self.witnesses.count_spend(spender);
+            self.witnesses.try_a_spent_run(&self.lab, &mut self.random);
             self.operator.check(&self.lab);
             self.witnesses.check();
             *self.counts.entry(name).or_default() += 1;
@@ -107,8 +109,9 @@ fn main() {
 
     println!("\n| Fault | Times |\n| --- | --- |");
     soak.counts.iter().for_each(|(name, count)| println!("| {name} | {count} |"));
+    println!("\nReloads that a kill cut short: {}.", soak.reloads_cut_short);
     println!(
-        "\nSeed {seed}: {faults} faults and {actions} actions in {:.0?}, and no promise broken.\n\
+        "Seed {seed}: {faults} faults and {actions} actions in {:.0?}, and no promise broken.\n\
          The last agent's heap went from {warm:.1} MB to {last:.1} MB over {} faults.",
         began.elapsed(),
         faults - warm_at

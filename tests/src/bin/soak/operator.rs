@@ -23,6 +23,10 @@ pub fn start(lab: &mut Lab) -> bool {
     lab.try_to_start(&mut command(lab))
 }
 
+fn status(token: &Token) -> u16 {
+    token.send("GET presets", Value::Null).status
+}
+
 pub struct Operator {
     /// The one port that only the policy in force allows.
     pub marker: u16,
@@ -103,8 +107,11 @@ impl Operator {
         let in_force = [self.marker - 1, self.marker].map(|port| self.passes(port));
         assert_eq!(in_force, [false, true], "an acknowledged policy is lost");
         self.check_modes();
-        let status = |token: &Token| token.send("GET presets", Value::Null).status;
         assert!(self.tokens.iter().all(|it| status(&it.0) == 200), "an acknowledged token is lost");
+        self.check_bans(lab);
+    }
+
+    pub fn check_bans(&self, lab: &Lab) {
         assert!(self.revoked.iter().all(|it| status(it) == 401), "a revoked token is back");
         assert_eq!(lab.skill("blocked")["mode"], "block");
     }

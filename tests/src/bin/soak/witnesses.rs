@@ -2,14 +2,19 @@
 
 use std::net::{SocketAddr, TcpListener};
 
+use rand::RngExt;
+use rand::rngs::StdRng;
 use skillwall_lab::dns::{self, ASKED, RESOLVER, Resolver, look_up};
-use skillwall_lab::step::Step;
+use skillwall_lab::step::{EPERM, Step};
 use skillwall_lab::{Lab, Probe, Sink, TcpServer};
 
 pub const CAP: u64 = 50;
-/// The launches of one capped run, and the connections that each one tries.
 const LAUNCHES_OF_A_RUN: u64 = 4;
-const RACE: (u64, u64) = (4, 5);
+/// Four processes try five connections each, over as long as most faults take.
+const RACE: &str = "for _ in {1..4}; do
+    for _ in {1..5}; do sleep 0.0$((RANDOM % 10)); true </dev/tcp/127.0.0.1/82; done 2>/dev/null &
+done; wait";
+const TRIES_IN_A_RACE: u64 = 20;
 
 pub const RULES: [&str; 4] = [
     "egress: { to: 127.0.0.1, ports: 80 }, verdict: allow",
@@ -97,7 +102,7 @@ impl Witnesses {
     pub fn begin_to_spend(&self, lab: &Lab) -> Probe {
         let run = format!("capped{}", self.launches / LAUNCHES_OF_A_RUN);
         let mut probe = lab.probe_with(&["--skill", "s", "--run-id", &run]);
-        probe.begin(Step::Race { to: self.charged.address, processes: RACE.0, each: RACE.1 });
+        probe.begin(Step::exec("/bin/bash", &["-c", RACE]));
         probe
     }
 
@@ -107,8 +112,17 @@ impl Witnesses {
         self.launches += 1;
         let (runs, launches) =
             (self.launches / LAUNCHES_OF_A_RUN, self.launches % LAUNCHES_OF_A_RUN);
-        let due = runs * CAP + CAP.min(launches * RACE.0 * RACE.1);
+        let due = runs * CAP + CAP.min(launches * TRIES_IN_A_RACE);
         assert_eq!(self.charged.connections(), due, "a cap did not hold exactly");
+    }
+
+    /// Most have long left the kernel's maps, so their caps rest on the store.
+    pub fn try_a_spent_run(&self, lab: &Lab, random: &mut StdRng) {
+        let spent @ 1.. = self.launches / LAUNCHES_OF_A_RUN else { return };
+        let run = format!("capped{}", random.random_range(0..spent));
+        let mut probe = lab.probe_with(&["--skill", "s", "--run-id", &run]);
+        assert_eq!(probe.attempt(Step::Connect(self.charged.address)), EPERM, "{run} spent more");
+        assert_eq!(probe.finish().code, 0);
     }
 
     /// The runs stay. Gives how many actions there were.
