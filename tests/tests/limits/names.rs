@@ -45,7 +45,7 @@ fn a_name_past_the_last_of_an_address_takes_the_place_of_one() {
     for name in 1..=9 {
         probe.perform(look_up(&format!("n{name}.example")));
         let open = Vec::from_iter((1..=9).filter(|&port| is_open(&mut probe, 1, port)));
-        assert!(open.contains(&name) && open.len() == name.min(8).into(), "{name}: {open:?}");
+        assert!(open.contains(&name) && open.len() == usize::from(name.min(8)), "{name}: {open:?}");
     }
 }
 

@@ -13,7 +13,8 @@ pub const SLACK_MEGABYTES: f64 = 8.0;
 pub struct Holdings {
     cgroups: Vec<PathBuf>,
     pins: Vec<PathBuf>,
-    descriptors: usize,
+    /// What each is open for.
+    descriptors: Vec<PathBuf>,
     /// Of `LAUNCHES`, `LEARNED`, `SOCKETS` and `GRANTS`.
     entries: [usize; 4],
 }
@@ -38,7 +39,7 @@ impl Holdings {
             descriptors: descriptors
                 .filter_map(|it| fs::read_link(it.ok()?.path()).ok())
                 .filter(is_counted)
-                .count(),
+                .collect(),
             entries: ["LAUNCHES", "LEARNED", "SOCKETS", "GRANTS"]
                 .map(|it| lab.map(it).keys().len()),
         }
@@ -47,14 +48,14 @@ impl Holdings {
     /// A descriptor may have been open for a moment only.
     fn covers(&self, later: &Self) -> bool {
         (&self.cgroups, &self.pins, self.entries) == (&later.cgroups, &later.pins, later.entries)
-            && self.descriptors >= later.descriptors
+            && self.descriptors.len() >= later.descriptors.len()
     }
 
     /// Ended launches linger for a while.
     pub fn await_return(&self, lab: &Lab) {
         let start = Instant::now();
         while !self.covers(&Self::of(lab)) {
-            assert!(start.elapsed() < DEADLINE, "a leak: from {self:#?} to {:#?}", Self::of(lab));
+            assert!(start.elapsed() < DEADLINE, "a leak: from {self:?}\nto {:?}", Self::of(lab));
             std::thread::sleep(Duration::from_millis(500));
         }
     }

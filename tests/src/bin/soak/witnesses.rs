@@ -48,7 +48,7 @@ impl Storm {
 }
 
 pub struct Witnesses {
-    storms: [Storm; 2],
+    storms: [Storm; 3],
     resolver: Resolver,
     forbidden: (TcpServer, Sink),
     charged: TcpServer,
@@ -77,15 +77,15 @@ impl Witnesses {
             (Step::SendTo(local(80)), true),
             (look_up("allowed.example"), true),
             (connect("192.0.2.1:80"), true),
-            (exec("go"), true),
             (Step::Connect(local(81)), false),
             (Step::SendTo(local(81)), false),
             (look_up("forbidden.example"), false),
             (connect("192.0.2.2:80"), false),
-            (exec("stop"), false),
         ];
         let storms = [
             Storm::start(steady, steps),
+            // Apart, as SIGCHLD would interrupt the calls on sockets.
+            Storm::start(lab.probe(), vec![(exec("go"), true), (exec("stop"), false)]),
             Storm::start(blocked, vec![(Step::SendTo(local(80)), false)]),
         ];
         Self { storms, resolver, forbidden, charged: TcpServer::echo("127.0.0.1:82"), launches: 0 }
