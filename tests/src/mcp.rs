@@ -29,6 +29,7 @@ fn answer(request: &Value, tools: &Path) -> Option<Value> {
             println!(r#"{{"jsonrpc":"2.0","id":1,"method":"ping"}}"#);
         },
         (_, Some("crash")) => std::process::exit(1),
+        (_, Some("large")) => text("a ".repeat(arguments["bytes"].as_u64()? as usize / 2)),
         (_, Some("variable")) => {
             text(std::env::var(arguments["name"].as_str()?).unwrap_or_default())
         }

@@ -232,3 +232,18 @@ impl Registry {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_skill_gets_a_slot_and_the_next_is_refused() {
+        let mut registry = Registry { skills: BTreeMap::new(), free: slots().collect() };
+        let mut slot =
+            |n: usize| registry.entry(&format!("s{n}").parse().unwrap()).map(|it| it.slot);
+        assert_eq!((0..4093).map(|n| slot(n).unwrap()).collect::<HashSet<_>>().len(), 4093);
+        assert_eq!(slot(4093).unwrap_err().to_string(), "too many skills: the limit is 4093");
+        assert_eq!(slot(0).unwrap(), FIRST_SLOT);
+    }
+}

@@ -7,6 +7,8 @@ mod events;
 mod history;
 mod mark;
 mod records;
+#[cfg(test)]
+mod retention;
 mod servers;
 mod settings;
 mod tallies;

@@ -3,6 +3,7 @@
 
 mod agent;
 mod names;
+mod pods;
 mod servers;
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
@@ -11,7 +12,10 @@ use skillwall_lab::{Lab, policy};
 const ANY_CALL: &str = "tool_name_glob: '*', verdict: allow";
 
 fn capped_lab(rules: &[&str]) -> Lab {
-    let lab = Lab::with(&policy(rules));
+    capped(Lab::with(&policy(rules)))
+}
+
+fn capped(lab: Lab) -> Lab {
     for (resource, most) in [(Resource::Data, 1 << 30), (Resource::Cpu, 60)] {
         let limit = Rlimit { current: Some(most), maximum: Some(most) };
         prlimit(Pid::from_raw(lab.agent_pid() as i32), resource, limit).unwrap();

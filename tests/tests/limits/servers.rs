@@ -1,7 +1,7 @@
 //! MCP servers behind the gateway.
 
-use serde_json::Value;
-use skillwall_lab::Lab;
+use serde_json::{Value, json};
+use skillwall_lab::{Lab, eventually};
 
 use crate::{ANY_CALL, capped_lab};
 
@@ -43,4 +43,19 @@ fn the_last_server_and_the_longest_timeout_are_taken_and_the_next_are_refused() 
     add(0, "3601s").failed(1, "1h at most");
     (0..256).for_each(|number| drop(add(number, "3600s").succeeded()));
     add(256, "1s").failed(1, "the limit is 256");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_message_of_a_server_passes_up_to_its_limit_and_a_longer_one_costs_only_its_call() {
+    let lab = capped_lab(&[ANY_CALL]);
+    lab.add_server("m", &["large"], &[]);
+    let mut client = lab.mcp(&[]);
+    let mut ask =
+        |bytes: usize| client.call("m.large", json!({ "bytes": bytes })).map(|it| it.len());
+    // The rest of the message takes less than this.
+    let within = (16 << 20) - 128;
+    assert_eq!(ask(within), Ok(within));
+    assert!(ask(16 << 20).is_err());
+    eventually("the server answers again", || ask(2) == Ok(2));
 }
