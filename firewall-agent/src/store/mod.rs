@@ -62,9 +62,11 @@ impl Store {
         // A power cut may lose its last moments, but cannot corrupt it.
         let path = std::path::absolute(directory.join("history.db"))?;
         ensure!(
-            mark.change() < 0 || !path.metadata().is_ok_and(|it| it.len() == 0),
-            "{} has been emptied; remove it to start with no history and no spend",
-            path.display()
+            mark.change() < 0 || has_content(&path),
+            "{} is missing or empty, and the caps of ended runs rest on it. Restore it, or remove \
+             {} to start with no history and no spend",
+            path.display(),
+            mark::NAME
         );
         let history = open(&path, history::MIGRATIONS, "NORMAL")?;
         let settings = Settings(settings, Some(mark));
@@ -84,10 +86,14 @@ fn json_at<T: serde::de::DeserializeOwned>(row: &rusqlite::Row<'_>, index: usize
     Ok(serde_json::from_str(row.get_ref(index)?.as_str()?)?)
 }
 
+fn has_content(path: &Path) -> bool {
+    path.metadata().is_ok_and(|it| it.len() > 0)
+}
+
 /// It changes no file. The history is too large to be read at each start, so its damage shows when
 /// it is used.
 fn check_settings(path: &Path, mark: &Mark) -> Result<()> {
-    if !path.metadata().is_ok_and(|it| it.len() > 0) {
+    if !has_content(path) {
         ensure!(mark.change() < 0, "it is missing or empty");
         return Ok(());
     }
@@ -148,6 +154,20 @@ mod tests {
         let error = Store::open(directory.path(), 10).err().unwrap();
         assert!(format!("{error:#}").contains("schema version 99"), "{error:#}");
         assert_eq!(fs::read(&path).unwrap(), before);
+    }
+
+    #[test]
+    fn a_lost_history_is_refused_until_the_mark_is_removed() {
+        for lose in [|path: &Path| fs::remove_file(path), |path: &Path| fs::write(path, "")] {
+            let directory = tempfile::tempdir().unwrap();
+            let path = |name| directory.path().join(name);
+            drop(Store::open(directory.path(), 10).unwrap());
+            lose(&path("history.db")).unwrap();
+            let error = Store::open(directory.path(), 10).err().unwrap().to_string();
+            assert!(error.contains("history.db is missing or empty"), "{error}");
+            fs::remove_file(path(mark::NAME)).unwrap();
+            Store::open(directory.path(), 10).unwrap();
+        }
     }
 
     #[test]
