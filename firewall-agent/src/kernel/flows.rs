@@ -14,7 +14,10 @@ use procfs::process::{FDTarget, Process};
 use rustix::net::{self, Shutdown, SocketType, sockopt};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 
-use super::{Cgroup, Kernel, Whereabouts};
+use super::{Cgroup, Kernel};
+
+/// Each takes a descriptor of the agent's.
+const PROCESSES_AT_ONCE: usize = 256;
 
 pub struct OpenFlow {
     pub flow: Flow,
@@ -25,7 +28,7 @@ pub struct OpenFlow {
 impl Kernel {
     /// Resets each connection of the launch in `cgroup` for which `is_forbidden` holds.
     pub fn reset_flows(&self, cgroup: &Cgroup, is_forbidden: impl Fn(&OpenFlow) -> bool) {
-        for socket in self.sockets_in(cgroup) {
+        for socket in sockets_in(cgroup) {
             let flow = self.maps.flow(socket.as_fd()).or_else(|| passed_flow(&socket, cgroup));
             let flow = flow.filter(|it| it.actor.cgroup == cgroup.id());
             let open = flow.filter(|_| is_connection(&socket)).map(|flow| OpenFlow {
@@ -53,43 +56,38 @@ impl Kernel {
         let port_of = |socket: &OwnedFd| local_end(socket).map(|it| it.port());
         let mut ports = HashSet::new();
         // Listeners first: what they accept from now on gets a copy of their flow.
-        for listener in
-            self.sockets_in(cgroup).filter(|it| sockopt::socket_acceptconn(it) == Ok(true))
-        {
+        for listener in sockets_in(cgroup).filter(|it| sockopt::socket_acceptconn(it) == Ok(true)) {
             self.maps.set_flow(listener.as_fd(), Some(accepted));
             ports.extend(port_of(&listener));
         }
-        for socket in self.sockets_in(cgroup) {
+        for socket in sockets_in(cgroup) {
             let is_accepted = sockopt::socket_type(&socket) == Ok(SocketType::STREAM)
                 && port_of(&socket).is_some_and(|port| ports.contains(&port));
             self.maps.set_flow(socket.as_fd(), is_accepted.then_some(accepted));
         }
     }
+}
 
-    fn sockets_in(&self, cgroup: &Cgroup) -> impl Iterator<Item = OwnedFd> {
-        cgroup.processes().into_iter().filter_map(|pid| self.sockets_of(pid, cgroup)).flatten()
-    }
+/// A copy of each socket that a process of the launch holds.
+fn sockets_in(cgroup: &Cgroup) -> impl Iterator<Item = OwnedFd> {
+    let batches = Vec::from_iter(cgroup.processes().chunks(PROCESSES_AT_ONCE).map(Vec::from));
+    batches.into_iter().flat_map(|it| members(it, cgroup)).filter_map(sockets_of).flatten()
+}
 
-    /// A copy of each socket that a process of the launch holds.
-    fn sockets_of(
-        &self,
-        pid: i32,
-        cgroup: &Cgroup,
-    ) -> Option<impl Iterator<Item = OwnedFd> + use<>> {
-        let pidfd = pidfd_open(Pid::from_raw(pid)?, PidfdFlags::empty()).ok()?;
-        // The id may have gone to another process since it was listed.
-        let process = Process::new(pid).ok()?;
-        let (Whereabouts::Run(id) | Whereabouts::Workload(id)) = self.whereabouts(&process).ok()?
-        else {
-            return None;
-        };
-        (id == cgroup.id()).then_some(())?;
-        let descriptors = process.fd().ok()?.flatten();
-        let sockets = descriptors.filter(|it| matches!(it.target, FDTarget::Socket(_)));
-        Some(
-            sockets.filter_map(move |it| pidfd_getfd(&pidfd, it.fd, PidfdGetfdFlags::empty()).ok()),
-        )
-    }
+/// An id may have gone to another process since it was listed, so it must still be listed once its
+/// pidfd is open. `/proc/PID/cgroup` would not tell in a cgroup namespace.
+fn members(pids: Vec<i32>, cgroup: &Cgroup) -> Vec<(i32, OwnedFd)> {
+    let open = |pid| Some((pid, pidfd_open(Pid::from_raw(pid)?, PidfdFlags::empty()).ok()?));
+    let mut opened: Vec<_> = pids.into_iter().filter_map(open).collect();
+    let listed: HashSet<_> = cgroup.processes().into_iter().collect();
+    opened.retain(|(pid, _)| listed.contains(pid));
+    opened
+}
+
+fn sockets_of((pid, pidfd): (i32, OwnedFd)) -> Option<impl Iterator<Item = OwnedFd>> {
+    let descriptors = Process::new(pid).ok()?.fd().ok()?.flatten();
+    let sockets = descriptors.filter(|it| matches!(it.target, FDTarget::Socket(_)));
+    Some(sockets.filter_map(move |it| pidfd_getfd(&pidfd, it.fd, PidfdGetfdFlags::empty()).ok()))
 }
 
 /// The flow that the kernel would make for a connection that has only had a pass.
