@@ -144,7 +144,7 @@ pub fn read(
         let text = text_of(&file.bytes);
         let passage = Passage::new(path, voice, syntax, &text);
         // First, so that a command is reported as what runs.
-        for (command, voice) in commands_in(&passage).take(limits::ITEMS) {
+        for (command, voice) in commands_in(&passage) {
             see(&Passage::of_quote(&command, voice), findings);
         }
         see(&passage, findings);
@@ -176,24 +176,32 @@ pub fn is_cache(package: &Package, path: &str) -> bool {
     )
 }
 
-/// The inline commands of instructions, and the scripts of a `package.json`.
-fn commands_in(passage: &Passage<'_>) -> impl Iterator<Item = (Quote, Voice)> {
-    let quote =
-        |line, text| Quote { file: passage.file.to_owned(), line, text, is_description: false };
-    let inline = (passage.voice == Voice::Instructions).then(|| INLINE.find_groups(&passage.text));
-    let inline = inline.into_iter().flatten().map(move |(_, it)| {
-        (quote(passage.spot(it.start()).line, patterns::text(it)), Voice::Inline)
-    });
-    let manifest = passage
-        .file
-        .ends_with("package.json")
-        .then(|| serde_json::from_str::<Value>(passage.written).ok());
-    let scripts =
-        manifest.flatten().and_then(|it| it["scripts"].as_object().cloned()).unwrap_or_default();
-    inline.chain(scripts.into_iter().filter_map(move |(name, command)| {
-        Some((
-            quote(crate::formats::line_of(passage.written, &name), command.as_str()?.to_owned()),
-            Voice::Hook,
-        ))
-    }))
+/// The inline commands of instructions, and the scripts of a `package.json`. Those past the limit
+/// come as one, so that padding hides none.
+fn commands_in(passage: &Passage<'_>) -> Vec<(Quote, Voice)> {
+    let mut commands: Vec<(Quote, Voice)> = Vec::new();
+    let mut add = |text: String, voice, line: &dyn Fn() -> _| match commands.get_mut(limits::ITEMS)
+    {
+        Some((rest, _)) => rest.text.extend(["\n", &text]),
+        None => {
+            let file = passage.file.to_owned();
+            commands.push((Quote { file, line: line(), text, is_description: false }, voice));
+        }
+    };
+    if passage.voice == Voice::Instructions {
+        for (_, it) in INLINE.find_groups(&passage.text) {
+            add(patterns::text(it), Voice::Inline, &|| passage.spot(it.start()).line);
+        }
+    }
+    if passage.file.ends_with("package.json")
+        && let Ok(manifest) = serde_json::from_str::<Value>(passage.written)
+    {
+        for (name, command) in manifest["scripts"].as_object().into_iter().flatten() {
+            let Some(command) = command.as_str() else { continue };
+            add(command.to_owned(), Voice::Hook, &|| {
+                crate::formats::line_of(passage.written, name)
+            });
+        }
+    }
+    commands
 }
