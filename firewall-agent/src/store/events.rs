@@ -122,7 +122,7 @@ pub(super) fn prune(database: &Connection, max_events: u32) -> rusqlite::Result<
     let (first, last) = id_range(database)?;
     let mut kept = i64::from(max_events);
     if pages * number("PRAGMA page_size")? > MAX_DATABASE_BYTES {
-        kept = kept.min((last - first) / 100 * 99);
+        kept = kept.min((last - first) * 99 / 100);
     }
     for sql in ["DELETE FROM events WHERE id <= ?", "DELETE FROM marks WHERE id <= ?"] {
         database.prepare_cached(sql)?.execute([last - kept.max(1)])?;
