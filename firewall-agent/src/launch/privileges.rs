@@ -34,8 +34,8 @@ impl Identity {
             std::env::var("SUDO_UID").ok().filter(|it| it.parse().is_ok_and(|uid: u32| uid != 0));
         let chosen = match (user, by_sudo) {
             (None, _) if !is_root => return Ok(Self::Unchanged),
-            (Some(user), _) => Self::named(user)?,
-            (None, Some(uid)) => Self::named(&uid)?,
+            (Some(user), _) => Self::named(user)?.with_groups()?,
+            (None, Some(uid)) => Self::named(&uid)?.with_groups()?,
             (None, None) => Self::named("nobody").or_else(|_| Self::named(&NOBODY.to_string()))?,
         };
         match chosen {
@@ -57,21 +57,25 @@ impl Identity {
             None => User::from_name(user),
         };
         Ok(match (account.ok().flatten(), number) {
-            (Some(account), _) => {
-                let groups =
-                    unistd::getgrouplist(&CString::new(account.name.as_str())?, account.gid)?;
-                Self::Other {
-                    uid: account.uid,
-                    gid: account.gid,
-                    groups,
-                    account: Some(account.into()),
-                }
-            }
+            (Some(account), _) => Self::Other {
+                uid: account.uid,
+                gid: account.gid,
+                groups: vec![account.gid],
+                account: Some(account.into()),
+            },
             (None, Some(uid)) => {
                 Self::Other { uid, gid: uid.as_raw().into(), groups: Vec::new(), account: None }
             }
             (None, None) => bail!("there is no user {user:?}"),
         })
+    }
+
+    /// It asks every source of groups, which takes long, and `nobody` should have none.
+    fn with_groups(mut self) -> Result<Self> {
+        if let Self::Other { groups, account: Some(account), .. } = &mut self {
+            *groups = unistd::getgrouplist(&CString::new(account.name.as_str())?, account.gid)?;
+        }
+        Ok(self)
     }
 
     pub fn user(&self) -> route::User {
