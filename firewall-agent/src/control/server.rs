@@ -99,6 +99,7 @@ impl Connection {
                 bail!("a process inside a run may only start a nested run")
             }
             Request::Await(id) => tokio::select! {
+                biased;
                 state = service.await_answer(&id) => vec![Reply::Answered(state?)],
                 _hung_up = self.receive() => return Ok(()),
             },

@@ -7,11 +7,11 @@ use std::process::Stdio;
 
 use serde_json::Value;
 use skillwall_fuzz::Mutator;
-use skillwall_lab::step::{EPERM, Step};
+use skillwall_lab::step::{DONE, EPERM, Step};
 use skillwall_lab::{DEADLINE, Daemon, Lab, policy};
 
 /// None names a file, and none can allow anything.
-const COMMANDS: [&str; 12] = [
+const COMMANDS: [&str; 16] = [
     "run --skill s --run-id r --session a --request-id b -- true",
     "status",
     "reload",
@@ -21,6 +21,10 @@ const COMMANDS: [&str; 12] = [
     "skill list",
     "skill show s",
     "skill mode other block",
+    "skill rescan other",
+    "skill remove other",
+    "publisher remove a",
+    "mcp --run-id m --skill s",
     "approvals --all",
     "approve a-1 --for 10m",
     "token create --role member --name a",
@@ -34,7 +38,12 @@ fn samples(lab: &Lab) -> Vec<Vec<u8>> {
         let _client = Daemon(command.args(words.split(' ')).stderr(Stdio::null()).spawn().unwrap());
         BufReader::new(listener.accept().unwrap().0).split(b'\n').next().unwrap().unwrap()
     };
-    let later = [r#"{"finish":{"exit_code":0}}"#, r#"{"resume":{"launch":1}}"#];
+    let later = [
+        r#"{"start":{"fixed":[0],"is_scoped":false,"is_online":false}}"#,
+        r#"{"finish":{"exit_code":0}}"#,
+        r#"{"resume":{"launch":1}}"#,
+        r#"{"await":"a-1"}"#,
+    ];
     let later = later.map(|it| format!(r#"{{"version":1,"request":{it}}}"#).into());
     COMMANDS.map(overhear).into_iter().chain(later).collect()
 }
@@ -42,8 +51,12 @@ fn samples(lab: &Lab) -> Vec<Vec<u8>> {
 #[test]
 #[ignore = "needs root"]
 fn each_damaged_request_is_answered_and_harms_nothing() {
-    let lab = Lab::with(&policy(&[""; 0]).replace("{ name: s }", "{ name: s }, { name: other }"));
-    let (samples, mut mutator, mut probe) = (samples(&lab), Mutator::new(), lab.probe());
+    let skills = "{ name: s }, { name: other }, { name: bystander }";
+    let lab = Lab::with(
+        &policy(&["egress: { ports: 7 }, verdict: allow"]).replace("{ name: s }", skills),
+    );
+    let (samples, mut mutator) = (samples(&lab), Mutator::new());
+    let mut probe = lab.probe_with(&["--skill", "bystander"]);
     let mut served = 0;
     for _ in 0..mutator.rounds(10_000) {
         let request = mutator.mutate_one_of(&samples);
@@ -61,5 +74,6 @@ fn each_damaged_request_is_answered_and_harms_nothing() {
     }
     assert!(served > 100, "only {served} requests got past the parser");
     assert!(!lab.log().contains("panicked"));
-    assert_eq!(probe.attempt(Step::SendTo("127.0.0.1:9".parse().unwrap())), EPERM);
+    let send = |port| Step::SendTo(([127, 0, 0, 1], port).into());
+    assert_eq!([7, 9].map(|port| probe.attempt(send(port))), [DONE, EPERM]);
 }
