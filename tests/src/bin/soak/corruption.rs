@@ -40,6 +40,8 @@ pub fn corrupt(soak: &mut Soak) {
     let has_started = operator::start(&mut soak.lab);
     soak.operator.check_modes();
     if has_started {
+        let is_lost = damaged.as_ref().is_none_or(Vec::is_empty);
+        assert!(!is_lost || !path.to_string_lossy().ends_with(".db"), "{path:?} was not missed");
         soak.operator.check_bans(&soak.lab);
         soak.lab.stop_agent(Signal::KILL);
     } else {

@@ -8,10 +8,10 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 use rustix::process::Signal;
 use skillwall_lab::step::{DONE, EPERM, Step};
-use skillwall_lab::{Daemon, eventually};
+use skillwall_lab::{Daemon, Ran, eventually};
 
 use crate::witnesses::local;
-use crate::{Soak, corruption, operator};
+use crate::{Soak, corruption, full_maps, operator};
 
 pub type Fault = (&'static str, fn(&mut Soak));
 
@@ -31,10 +31,10 @@ pub const SURVIVED: &[Fault] = &[
     ("Kill wrappers", kill_wrappers),
     ("Fill the disk", |soak| on_full_disk(soak, |_| {})),
     ("Fill the ring buffers", fill_buffers),
-    ("Fill `LAUNCHES`", |soak| fill_map(soak, "LAUNCHES")),
-    ("Fill `LEARNED`", |soak| fill_map(soak, "LEARNED")),
-    ("Fill `SOCKETS`", |soak| fill_map(soak, "SOCKETS")),
-    ("Fill `GRANTS`", |soak| fill_map(soak, "GRANTS")),
+    ("Fill `LAUNCHES`", full_maps::launches),
+    ("Fill `LEARNED`", full_maps::learned),
+    ("Fill `SOCKETS`", full_maps::sockets),
+    ("Fill `GRANTS`", full_maps::grants),
 ];
 
 impl Soak {
@@ -47,7 +47,7 @@ impl Soak {
     }
 
     /// It may be refused, but if it runs, it is governed.
-    fn try_a_launch(&self) {
+    pub fn try_a_launch(&self) {
         let ran = self.lab.run(&[&self.lab.path("probe"), "stop"]);
         assert!([125, 126].contains(&ran.code), "{ran:#?}");
     }
@@ -63,17 +63,22 @@ fn kill(soak: &mut Soak) {
     soak.restart();
 }
 
+/// Again and again, until the agent dies between a request and its answer.
 fn kill_in_reload(soak: &mut Soak) {
-    soak.edit_policy();
-    let mut reload = soak.lab.command(&["reload"]);
-    let mut reload = reload.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-    soak.pause(150);
-    soak.lab.stop_agent(Signal::KILL);
-    let (is_acknowledged, marker) = (reload.wait().unwrap().success(), soak.operator.marker);
-    soak.reloads_cut_short += usize::from(!is_acknowledged);
-    let [old, new] = [marker - 1, marker].map(|port| soak.operator.passes(port));
-    assert!(old != new && (new || !is_acknowledged), "neither policy is whole");
-    soak.restart();
+    loop {
+        soak.edit_policy();
+        let mut reload = soak.lab.command(&["reload"]);
+        let reload = reload.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+        soak.pause(100);
+        soak.lab.stop_agent(Signal::KILL);
+        let (ran, marker) = (Ran::from(reload.wait_with_output().unwrap()), soak.operator.marker);
+        let [old, new] = [marker - 1, marker].map(|port| soak.operator.passes(port));
+        assert!(old != new && (new || ran.code != 0), "neither policy is whole");
+        soak.restart();
+        if ran.code != 0 && !ran.stderr.contains("no agent is listening") {
+            return;
+        }
+    }
 }
 
 fn kill_in_write(soak: &mut Soak) {
@@ -165,16 +170,4 @@ fn fill_buffers(soak: &mut Soak) {
     }
     soak.lab.signal_agent(Signal::CONT);
     assert!(soak.lab.metric("events_dropped_total") > lost);
-}
-
-fn fill_map(soak: &mut Soak, name: &str) {
-    let map = soak.lab.map(name);
-    let keys = map.fill();
-    soak.try_a_launch();
-    soak.operator.write(&soak.lab, &mut soak.random);
-    soak.operator.check_modes();
-    soak.pause(100);
-    keys.iter().for_each(|key| map.remove(key));
-    // A self-test may have found no room.
-    eventually("the agent is ready", || soak.lab.get("/readyz").0 == 200);
 }

@@ -3,6 +3,7 @@
 
 mod corruption;
 mod faults;
+mod full_maps;
 mod leaks;
 mod operator;
 mod witnesses;
@@ -40,7 +41,6 @@ pub struct Soak {
     operator: Operator,
     random: StdRng,
     counts: BTreeMap<&'static str, usize>,
-    reloads_cut_short: usize,
     lab: Lab,
 }
 
@@ -53,7 +53,7 @@ impl Soak {
         assert!(operator::start(&mut lab));
         operator.launch_probes(&lab);
         let (witnesses, random) = (Witnesses::start(&lab), StdRng::seed_from_u64(seed));
-        Self { witnesses, operator, random, counts: BTreeMap::new(), reloads_cut_short: 0, lab }
+        Self { witnesses, operator, random, counts: BTreeMap::new(), lab }
     }
 
     fn faults(&self) -> usize {
@@ -98,7 +98,7 @@ fn main() {
     // A restart would hide what an agent leaks, so the last one lives through the rest.
     soak.deal(SURVIVED);
     let (warm, warm_at) = (soak.lab.memory("RssAnon"), soak.faults());
-    while soak.faults() < options.faults.max(warm_at + 1) {
+    while soak.faults() < warm_at + options.faults.div_ceil(4) {
         soak.deal(SURVIVED);
     }
     let (faults, actions) = (soak.faults(), soak.witnesses.stop());
@@ -109,9 +109,8 @@ fn main() {
 
     println!("\n| Fault | Times |\n| --- | --- |");
     soak.counts.iter().for_each(|(name, count)| println!("| {name} | {count} |"));
-    println!("\nReloads that a kill cut short: {}.", soak.reloads_cut_short);
     println!(
-        "Seed {seed}: {faults} faults and {actions} actions in {:.0?}, and no promise broken.\n\
+        "\nSeed {seed}: {faults} faults and {actions} actions in {:.0?}, and no promise broken.\n\
          The last agent's heap went from {warm:.1} MB to {last:.1} MB over {} faults.",
         began.elapsed(),
         faults - warm_at

@@ -13,6 +13,8 @@ use crate::witnesses::{RULES, local};
 
 const FIRST_MARKER: u16 = 10_000;
 const KEPT_TOKENS: usize = 8;
+const SKILLS: &str =
+    "{ name: s }, { name: blocked }, { name: toggled }, { name: local, unix_sockets: '@listed' }";
 
 pub fn command(lab: &Lab) -> std::process::Command {
     lab.agent_command(&["--max-events", "20000", "--log-level", "warn"])
@@ -64,7 +66,7 @@ impl Operator {
         let rules: Vec<_> = padding.chain(RULES.map(str::to_owned)).chain([marker]).collect();
         // The witnesses' denials would get their skill quarantined.
         self.policy = format!("settings: {{ reputation: false }}\n{}", policy(&rules))
-            .replace("{ name: s }", "{ name: s }, { name: blocked }, { name: toggled }");
+            .replace("{ name: s }", SKILLS);
         lab.write_policy(&self.policy);
     }
 
@@ -100,7 +102,9 @@ impl Operator {
     }
 
     pub fn launch_probes(&mut self, lab: &Lab) {
-        self.probes = ["s", "toggled"].map(|it| lab.probe_with(&["--skill", it])).into();
+        // With ids, so that the agent has opened all that it needs to look one up.
+        self.probes =
+            ["s", "toggled"].map(|it| lab.probe_with(&["--skill", it, "--run-id", it])).into();
     }
 
     pub fn check(&mut self, lab: &Lab) {

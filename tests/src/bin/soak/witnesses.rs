@@ -9,6 +9,7 @@ use skillwall_lab::step::{EPERM, Step};
 use skillwall_lab::{Lab, Probe, Sink, TcpServer};
 
 pub const CAP: u64 = 50;
+pub const HELD_PORTS: std::ops::Range<u16> = 20_000..30_000;
 const LAUNCHES_OF_A_RUN: u64 = 4;
 /// Four processes try five connections each, over as long as most faults take.
 const RACE: &str = "for _ in {1..4}; do
@@ -16,10 +17,11 @@ const RACE: &str = "for _ in {1..4}; do
 done; wait";
 const TRIES_IN_A_RACE: u64 = 20;
 
-pub const RULES: [&str; 4] = [
+pub const RULES: [&str; 5] = [
     "egress: { to: 127.0.0.1, ports: 80 }, verdict: allow",
     "egress: { to: allowed.example, ports: 80 }, verdict: allow",
     "egress: { to: 127.0.0.1, ports: 82 }, cost: { per_action_cents: 1 }, cap_cost_cents: 50, verdict: cap_cost",
+    "egress: { to: 127.0.0.1, ports: 20000-29999 }, verdict: pending_approval",
     "exec: { args_regex: stop }, verdict: deny",
 ];
 
