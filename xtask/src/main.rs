@@ -76,7 +76,10 @@ fn build() -> Result<()> {
 fn show(binary: &str, arguments: &[&str]) -> Result<()> {
     setup::for_building(&[setup::LAB, &[setup::OPENSSL, ("git", "git")]].concat())?;
     build()?;
-    run(as_root(release_dir().join(binary)).args(arguments).current_dir(workspace()))
+    // sudo replaces `PATH`, in which the benchmark finds its peers.
+    let path = format!("PATH={}:/usr/sbin", std::env::var("PATH")?);
+    let mut command = as_root("env");
+    run(command.arg(path).arg(release_dir().join(binary)).args(arguments).current_dir(workspace()))
 }
 
 fn lint() -> Result<()> {

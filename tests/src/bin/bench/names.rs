@@ -13,6 +13,8 @@ use crate::fixtures::lab_with;
 use crate::timing::{Contest, OURS, heading, time};
 
 const CONNECTIONS: u32 = 20;
+const USED: &str =
+    "egress: { to: api.example.com }, cost: { per_action_cents: 0.01 }, verdict: allow";
 /// For each line that it reads, it resolves the name and shakes hands so many times.
 const CLIENT: &str = "import socket, ssl, sys
 tls = ssl.create_default_context(cafile='cert.pem')
@@ -38,12 +40,7 @@ fn rules() -> String {
             .collect();
         format!("egress: {{ to: [{}] }}, verdict: allow", names.join(","))
     };
-    policy(
-        &(0..100)
-            .map(rule)
-            .chain(["egress: { to: api.example.com }, verdict: allow".to_owned()])
-            .collect::<Vec<_>>(),
-    )
+    policy(&(0..100).map(rule).chain([USED.to_owned()]).collect::<Vec<_>>())
 }
 
 fn round(client: &mut Child) -> Duration {

@@ -30,19 +30,13 @@ pub fn connections() {
 }
 
 pub fn transfers() {
-    let named = format!("egress: {{ to: {} }}, verdict: allow", HOST.1);
-    let lab = lab_with(&policy(&[
-        "egress: { ports: 82 }, cost: { per_mb_cents: 0.01 }, verdict: allow",
-        &named,
-    ]));
+    let cost = "cost: { per_action_cents: 0.01, per_mb_cents: 0.01 }";
+    let lab = lab_with(&policy(&[format!("egress: {{ to: {} }}, {cost}, verdict: allow", HOST.1)]));
     let (mut bare, mut guarded) = (pinned(bare_probe(&lab)), pinned(lab.probe()));
     heading();
-    for (work, port) in [("under a name rule", 81), ("metered by the megabyte", 82)] {
-        let upload =
-            Step::Upload(SocketAddr::new(HOST.0.parse().unwrap(), drain(port).port()), 100);
-        Contest::of(301, &mut bare, [(OURS, Some(&mut guarded))], |it| repeat(it, 1, &upload))
-            .print_ratios(&format!("100 MB over TCP, {work}"));
-    }
+    let upload = Step::Upload(SocketAddr::new(HOST.0.parse().unwrap(), drain(81).port()), 100);
+    Contest::of(301, &mut bare, [(OURS, Some(&mut guarded))], |it| repeat(it, 1, &upload))
+        .print_ratios("100 MB over TCP, under a name rule");
 
     // By curl, as sandbox-runtime needs a client that takes a proxy.
     let url = serve_files(&lab);

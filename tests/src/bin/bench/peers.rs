@@ -1,8 +1,7 @@
 //! Other tools that do the same work. Each is looked for in `PATH`, and is `None` if it is not there.
 
-use std::io::Write;
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use serde_json::json;
 use skillwall_lab::{Lab, Probe};
@@ -66,8 +65,8 @@ pub fn probes_by_name(lab: &Lab) -> [(&'static str, Option<Probe>); 2] {
         .map(|(name, peer)| (name, probe_under(lab, peer)))
 }
 
-/// A probe in a network of its own, with a server on port 80 and these addresses denied.
-pub fn nftables(lab: &Lab, lists: u32, each: u32) -> Option<Probe> {
+/// Loads rules that deny these addresses, into the network that it is started in.
+fn nft(lab: &Lab, lists: u32, each: u32) -> Option<Command> {
     let mut nft = find(lab, "nft")?;
     let elements = Vec::from_iter(unused_addresses(lists, each)).join(",");
     let rules = format!(
@@ -76,14 +75,27 @@ pub fn nftables(lab: &Lab, lists: u32, each: u32) -> Option<Probe> {
              ip daddr @denied counter reject; ip daddr 127.0.0.1 counter accept; }}
          }}"
     );
+    std::fs::write(lab.path("rules.nft"), rules).unwrap();
+    nft.args(["-f", &lab.path("rules.nft")]);
+    Some(nft)
+}
+
+/// Loads them into a new network each time.
+pub fn nftables_reload(lab: &Lab, lists: u32, each: u32) -> Option<Command> {
+    let (nft, mut command) = (nft(lab, lists, each)?, lab.program("unshare"));
+    command.arg("--net").arg(nft.get_program()).args(nft.get_args());
+    Some(command)
+}
+
+/// A probe in a network of its own, with a server on port 80 and these addresses denied.
+pub fn nftables(lab: &Lab, lists: u32, each: u32) -> Option<Probe> {
+    let mut nft = nft(lab, lists, each)?;
     let start = || {
         // SAFETY: the flag leaves the table of file descriptors alone.
         unsafe { rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::NEWNET) }.unwrap();
         assert!(lab.program("ip").args(["link", "set", "lo", "up"]).status().unwrap().success());
         std::fs::write("/proc/sys/net/ipv4/tcp_max_tw_buckets", "0").unwrap();
-        let mut loading = nft.args(["-f", "-"]).stdin(Stdio::piped()).spawn().unwrap();
-        loading.stdin.take().unwrap().write_all(rules.as_bytes()).unwrap();
-        assert!(loading.wait().unwrap().success());
+        assert!(nft.status().unwrap().success());
         drain(80);
         crate::fixtures::bare_probe(lab)
     };

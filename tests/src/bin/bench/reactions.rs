@@ -7,20 +7,27 @@ use skillwall_lab::step::{DONE, EPERM, Step};
 use skillwall_lab::{Daemon, policy};
 
 use crate::fixtures::{drain, lab_with, rules};
-use crate::timing::{Sample, time};
+use crate::launches::once;
+use crate::peers;
+use crate::timing::{Contest, OURS, Sample, heading, time};
 
 pub fn measure() {
     let (lab, server) = (lab_with(&rules(6, 1)), drain(80));
     let command = |words: &[&str]| drop(lab.cli(words).succeeded());
-    Sample::heading();
-    for (work, rounds, policy) in [
-        ("Reload, 1,000 rules", 31, rules(996, 1)),
-        ("Reload, 1,024 rules and 1,000,000 addresses", 5, rules(1020, 981)),
-    ] {
-        lab.write_policy(&policy);
-        Sample::of(rounds, || time(|| command(&["reload"]))).print(work);
+    heading();
+    for (work, rounds, lists, each) in
+        [("1,000 rules", 31, 996, 1), ("1,024 rules and 1,000,000 addresses", 5, 1020, 981)]
+    {
+        lab.write_policy(&rules(lists, each));
+        let (mut ours, mut nftables) =
+            (lab.command(&["reload"]), peers::nftables_reload(&lab, lists, each));
+        let others = [(OURS, Some(ours.stdout(Stdio::null()))), ("nftables", nftables.as_mut())];
+        Contest::of(rounds, &mut lab.program("/bin/true"), others, once)
+            .print_differences(&format!("Reload, {work}"));
     }
 
+    println!();
+    Sample::heading();
     lab.reload(&policy(&[
         "egress: { protocols: udp }, verdict: pending_approval",
         "stage: egress, verdict: allow",
