@@ -70,3 +70,18 @@ fn a_thousand_manifests_load_and_one_that_cannot_be_enforced_harms_only_its_skil
         ["s999", "explosive", "malformed"].map(|skill| verdict(&loaded, skill, &["/usr/bin/git"]));
     assert_eq!(git, [Verdict::Allow, Verdict::Deny, Verdict::Deny]);
 }
+
+#[test]
+fn manifests_past_the_budget_of_all_are_denied_and_the_earlier_ones_are_not() {
+    let label = "a".repeat(60);
+    let domain = |n| format!("{label}.{label}.{label}.host{n}.test").parse().unwrap();
+    let large = Narrowing { domains: (0..256).map(domain).collect(), ..Narrowing::default() };
+    let loaded =
+        load(&(0..2000).map(|n| (format!("s{n:04}").parse().unwrap(), large.clone())).collect());
+    let (first, cause) = loaded.unfit.first_key_value().unwrap();
+    assert!(cause.contains("limit of 128 MiB"), "{cause}");
+    let fitted = 2000 - loaded.unfit.len();
+    assert_eq!(first.as_str(), format!("s{fitted:04}"));
+    let verdicts = [fitted - 1, fitted].map(|n| verdict(&loaded, &format!("s{n:04}"), &["/bin/a"]));
+    assert_eq!(verdicts, [Verdict::Allow, Verdict::Deny]);
+}

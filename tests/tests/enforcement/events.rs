@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
 use serde_json::{Value, json};
-use skillwall_lab::step::{EPERM, Step};
+use skillwall_lab::step::{DONE, EPERM, Step};
 use skillwall_lab::{Lab, NOBODY, Ran, policy};
 
 use crate::{NO_RULES, at, count_events};
@@ -87,15 +87,17 @@ fn a_process_in_a_nested_cgroup_is_attributed_and_one_in_no_run_is_denied() {
 #[test]
 fn the_history_keeps_the_newest_events_up_to_its_limit() {
     let mut lab = Lab::default();
-    lab.write_policy(&policy(NO_RULES));
+    lab.write_policy(&policy(&["egress: { ports: 1001-1700 }, verdict: allow"]));
     lab.start(&["--max-events", "600"]);
     let mut probe = lab.probe();
-    for port in 1..=700 {
-        assert_eq!(probe.attempt(Step::SendTo(at(&format!("127.0.0.1:{port}")))), EPERM);
-    }
+    let mut send = |port| probe.attempt(Step::SendTo(at(&format!("127.0.0.1:{port}"))));
+    // Only those that passed are stored in their order however many there are.
+    (1..=700).for_each(|port| assert_eq!(send(port), EPERM));
+    assert_eq!(count_events(&lab, &[]), 600);
+    (1001..=1700).for_each(|port| assert_eq!(send(port), DONE));
     let ports: Vec<_> =
         lab.json(&["events"]).iter().map(|it| it["dest"]["port"].as_u64().unwrap()).collect();
-    assert_eq!(ports, (101..=700).collect::<Vec<_>>());
+    assert_eq!(ports, (1101..=1700).collect::<Vec<_>>());
     assert!(probe.finish().stderr.lines().count() <= 51);
 }
 

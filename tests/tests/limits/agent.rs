@@ -96,7 +96,7 @@ fn an_action_past_the_last_approval_of_all_skills_is_stopped_without_one() {
     let hold = |skill: usize, ports: u16| {
         let mut probe =
             lab.probe_with(&["--skill", &format!("s{skill}"), "--run-id", &format!("r{skill}")]);
-        for port in 1..=ports {
+        for port in 1000..1000 + ports {
             assert_eq!(probe.attempt(Step::SendTo(([127, 0, 0, 1], port).into())), EPERM);
         }
         probe.finish();
