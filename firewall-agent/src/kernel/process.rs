@@ -147,6 +147,17 @@ impl Identity {
     }
 }
 
+/// Left to itself, glibc lets each thread keep twice the largest block that it has freed, where
+/// [`release_free_memory`] does not reach.
+pub fn bound_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: takes numbers, and is thread-safe.
+    unsafe {
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 1 << 20);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
+    }
+}
+
 /// Returns to the system the memory that reading BTF, or a large policy, has left free.
 pub fn release_free_memory() {
     #[cfg(target_env = "gnu")]

@@ -152,6 +152,7 @@ impl Service {
         loaded: Loaded,
         store: Store,
     ) -> Result<Arc<Self>> {
+        process::bound_free_memory();
         let Store { settings, history, lock } = store;
         let (kernel, programs, reader) = Kernel::open(&setup.places)?;
         let ledger = Ledger::adopt(&kernel, &history).await?;

@@ -75,9 +75,9 @@ pub const MIGRATIONS: &[&str] = &["
     CREATE TABLE baselines (skill TEXT PRIMARY KEY, baseline TEXT NOT NULL) STRICT;
 "];
 
-/// Events that wait for the disk. Further ones that passed are counted as lost; those that were
-/// stopped have as much room again.
-const MAX_WAITING: u64 = 10_000;
+/// Events that wait for the disk: half a second at 50,000 a second, as the writer can stall. Further
+/// ones that passed are counted as lost; those that were stopped have as much room again.
+const MAX_WAITING: u64 = 25_000;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Run {
