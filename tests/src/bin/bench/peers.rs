@@ -37,8 +37,9 @@ pub fn sandlock(lab: &Lab, destination: &str) -> Option<Command> {
 }
 
 pub fn sandbox_runtime(lab: &Lab) -> Option<Command> {
+    // A name may lead to an address of this host only if that is listed too.
     let settings = json!({
-        "network": { "allowedDomains": [HOST.1], "deniedDomains": [] },
+        "network": { "allowedDomains": [HOST.1, HOST.0], "deniedDomains": [] },
         "filesystem": { "denyRead": [], "allowWrite": ["/tmp"], "denyWrite": [] },
     });
     std::fs::write(lab.path("srt.json"), settings.to_string()).unwrap();

@@ -51,7 +51,8 @@ pub fn measure() {
     let url = serve_files(&lab);
     publish_sources(&lab);
     let job = format!(
-        "set -e; cd $(mktemp -d /tmp/job.XXXXXX); git clone -q {url}/project/.git .; \
+        "set -e; cd $(mktemp -d /tmp/job.XXXXXX); \
+         GIT_CONFIG_GLOBAL=/dev/null EMAIL=a git clone -q {url}/project/.git .; \
          for file in *.c; do cc -O2 -c $file; done; cc *.o; ./a.out; rm -rf $PWD"
     );
     let (mut bare, mut guarded, mut peers) =
