@@ -21,7 +21,7 @@ pub fn identify(stream: &UnixStream, group: Option<u32>, service: &Service) -> R
         (Whereabouts::Run(launch), _) => Some(launch),
         (Whereabouts::Outside, Some(launch)) if service.is_wrapper_of(launch, pid) => Some(launch),
         (Whereabouts::Outside, None) => None,
-        (Whereabouts::Workload(_), _) => {
+        (Whereabouts::Workload, _) => {
             bail!("a process in a governed cgroup or pod may not use the agent")
         }
         _ => bail!("a process inside a run may use only the agent that launched it"),

@@ -14,8 +14,8 @@ pub enum Whereabouts {
     Outside,
     /// In the cgroup with this id, two levels below the root.
     Run(u64),
-    /// In the governed cgroup with this id, which is outside the root.
-    Workload(u64),
+    /// In a governed cgroup that is outside the root.
+    Workload,
     /// Under another agent's root, or under this one but in no run.
     Astray,
 }
@@ -30,11 +30,10 @@ impl Kernel {
                 return Ok(run.and_then(id).map_or(Whereabouts::Astray, Whereabouts::Run));
             }
             if self.maps.globals().has_workloads != 0 {
-                let mut ids = (0..upward.len()).rev().filter(|&it| mounts::is_cgroup2(upward[it]));
-                if let Some(found) =
-                    ids.find_map(|it| id(it).filter(|&id| self.maps.launch(id).is_some()))
-                {
-                    return Ok(Whereabouts::Workload(found));
+                let mut ids =
+                    (0..upward.len()).filter(|&it| mounts::is_cgroup2(upward[it])).filter_map(id);
+                if ids.any(|id| self.maps.launch(id).is_some()) {
+                    return Ok(Whereabouts::Workload);
                 }
             }
         }
