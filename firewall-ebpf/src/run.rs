@@ -5,7 +5,7 @@ use firewall_common::state::{Launch, MAX_CGROUP_DEPTH};
 use firewall_common::tables::{Binding, PAGE_SIZE, SILENT};
 use firewall_common::verdict::Verdict;
 
-use crate::bpf;
+use crate::bpf::{self, verified_once};
 use crate::maps::{GLOBALS, LAUNCHES, Tables};
 use crate::report;
 
@@ -32,6 +32,14 @@ pub fn find_cgroup(ancestor: impl Fn(i32) -> u64) -> Option<u64> {
 pub fn current_cgroup() -> Option<u64> {
     // SAFETY: takes a number.
     find_cgroup(|depth| unsafe { helper::bpf_get_current_ancestor_cgroup_id(depth) })
+}
+
+verified_once! {
+    /// 1 if the agent has freed the workload in `cgroup` since [`current_cgroup`] found it. A hook
+    /// that is not on the cgroup asks this before it denies for want of a launch.
+    pub fn is_freed(cgroup: &mut u64) -> u32 {
+        (LAUNCHES.get_ptr(*cgroup).is_none() && current_cgroup().is_none()).into()
+    }
 }
 
 /// Read this before the tables: the agent changes them first, so a verdict is never remembered

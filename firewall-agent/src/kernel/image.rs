@@ -4,7 +4,7 @@ use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use aya::maps::{Array, IterableMap, MapData};
+use aya::maps::{Array, ArrayOfMaps, IterableMap, Map, MapData};
 use firewall_common::state::SKILL_SLOTS;
 use firewall_common::tables::{Binding, Page};
 use firewall_policy::{Directory, Tables};
@@ -61,11 +61,22 @@ pub(super) fn ensure_switch(pin: &Path) -> Result<()> {
     if pin.exists() {
         return Ok(());
     }
-    let template = Pages::create(1, FLAGS)?;
+    Ok(new_switch(&Pages::create(1, FLAGS)?)?.pin(pin)?)
+}
+
+/// Returns once every program that is under way has ended. The kernel waits for that after any
+/// change to a map of maps.
+pub(super) fn wait_for_programs() -> Result<()> {
+    let pages = Pages::create(1, FLAGS)?;
+    let mut switch: ArrayOfMaps<_, Pages> = Map::ArrayOfMaps(new_switch(&pages)?).try_into()?;
+    Ok(switch.set(0, &pages, 0)?)
+}
+
+fn new_switch(template: &Pages) -> Result<MapData> {
     let (key_size, value_size, entries, flags) = (4, 4, 2, 0);
     let inner = template.map().fd().as_fd().as_raw_fd();
     let attribute = [BPF_MAP_TYPE_ARRAY_OF_MAPS, key_size, value_size, entries, flags, inner];
     // SAFETY: the attribute holds no address, and the result is a new descriptor.
     let switch = unsafe { OwnedFd::from_raw_fd(bpf(BPF_MAP_CREATE, attribute)?) };
-    Ok(MapData::from_fd(switch)?.pin(pin)?)
+    Ok(MapData::from_fd(switch)?)
 }

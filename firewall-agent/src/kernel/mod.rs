@@ -239,6 +239,8 @@ pub fn detach(places: &Places) -> Result<Detached> {
             link.detach_from_cgroup();
         }
         pins.workloads().for_each(|id| workloads::detach(&pins, id));
+        // Without the wait, one that is under way could deny a last action.
+        let _ = image::wait_for_programs();
         maps::disown_root(&pins)?;
         pins.remove()?;
     }

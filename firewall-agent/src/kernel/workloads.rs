@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use super::hooks::Hook;
 use super::link::Link;
 use super::pins::Pins;
-use super::{Cgroup, Kernel};
+use super::{Cgroup, Kernel, image};
 
 impl Kernel {
     /// Attaches those that are missing. The kernel must know the cgroup's launch.
@@ -40,10 +40,17 @@ impl Kernel {
         Ok(())
     }
 
-    /// Leaves a cgroup that lives on ungoverned.
-    pub fn let_go(&self, id: u64) {
-        detach(&self.pins, id);
-        self.maps.remove_launch(id);
+    /// Leaves cgroups that live on ungoverned.
+    pub fn let_go(&self, cgroups: &[Cgroup]) {
+        if cgroups.is_empty() {
+            return;
+        }
+        cgroups.iter().for_each(|it| detach(&self.pins, it.id()));
+        // A program that is under way would deny what it finds no launch for.
+        if let Err(error) = image::wait_for_programs() {
+            tracing::warn!("an action of a workload may fail as it is freed: {error:#}");
+        }
+        cgroups.iter().for_each(|it| self.maps.remove_launch(it.id()));
     }
 
     /// Removes the pins of the cgroups that are gone. The kernel detaches a link with the last

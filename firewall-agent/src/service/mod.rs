@@ -203,9 +203,8 @@ impl Service {
             reader,
         };
         let (registry, ()) = state.prepare(&policy, registry, |_| Ok(()))?;
-        for cgroup in state.ledger.deselected_by(&policy.config, &kernel) {
-            state.ledger.let_go(&cgroup, &kernel, &history);
-        }
+        let leaving = state.ledger.deselected_by(&policy.config, &kernel);
+        state.ledger.let_go(&leaving, &kernel, &history);
         state.switch(&kernel.maps, policy, registry)?;
         state.adopt_grants(&kernel.maps)?;
         terms::hush_plumbing(&kernel.maps)?;

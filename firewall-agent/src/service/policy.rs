@@ -172,7 +172,7 @@ impl Service {
         let registry = state.registry.clone();
         let (registry, stored) = state.prepare(&policy, registry, store)?;
         // Else the policy that frees them would first cut their connections.
-        leaving.iter().for_each(|it| state.ledger.let_go(it, &self.kernel, &self.history));
+        state.ledger.let_go(&leaving, &self.kernel, &self.history);
         state.switch(&self.kernel.maps, policy, registry)?;
         state.definitions = definitions;
         self.after_install(&mut state);

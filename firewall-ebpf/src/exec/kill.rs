@@ -53,6 +53,9 @@ fn judge(cgroup: u64, binprm: u64) -> bool {
     let Some(scratch) = Scratch::of(Hook::Kill) else { return false };
     scratch.start_event(cgroup);
     let Some(run) = Run::find(cgroup) else {
+        if run::is_freed(&mut scratch.event.header.actor.cgroup) != 0 {
+            return true;
+        }
         report::fail(&mut scratch.event.header, Fault::UnknownRun);
         log_arguments(scratch);
         scratch.send_event(UNKNOWN_SKILL);
@@ -69,6 +72,9 @@ fn judge(cgroup: u64, binprm: u64) -> bool {
             || is_granted(scratch));
     let header = &mut scratch.event.header;
     if !is_whole {
+        if run::is_freed(&mut header.actor.cgroup) != 0 {
+            return true;
+        }
         report::fail(header, Fault::UnreadableArguments);
     }
     run.note_exec(Verdict::from_byte(header.verdict));

@@ -24,11 +24,14 @@ pub fn unix_send(context: LsmContext) -> i32 {
 
 #[inline(always)]
 fn verdict(peer: impl FnOnce() -> u64) -> i32 {
-    let Some(cgroup) = run::current_cgroup() else { return 0 };
-    // SAFETY: a hash map's value stays allocated while the program runs.
-    let origin = LAUNCHES.get_ptr(cgroup).map_or(0, |launch| unsafe { (*launch).origin });
+    let Some(mut cgroup) = run::current_cgroup() else { return 0 };
+    let is_workload = match LAUNCHES.get_ptr(cgroup) {
+        // SAFETY: a hash map's value stays allocated while the program runs.
+        Some(launch) => (unsafe { (*launch).origin }) != Origin::Wrapper as u64,
+        None => run::is_freed(&mut cgroup) != 0,
+    };
     // A workload's sockets are for its service manager or its container to bound.
-    if origin != Origin::Wrapper as u64 {
+    if is_workload {
         return 0;
     }
     let peer = peer();

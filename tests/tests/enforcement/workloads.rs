@@ -144,6 +144,24 @@ fn the_agents_own_cgroup_is_never_governed() {
 }
 
 #[test]
+fn no_permitted_action_fails_as_a_service_is_freed() {
+    let rules = ["egress: { ports: 9 }, verdict: allow"];
+    let lab = lab_with(&rules);
+    let unit = lab.cgroup("system.slice/agent-a.service");
+    lab.wait_in(&unit);
+    let mut probe = lab.probe_in(&unit);
+    let send = Step::SendTo(at("127.0.0.1:9"));
+    probe.perform(Step::StartStorm(vec![send.clone(), send, Step::exec("/bin/true", &[])]));
+    for _ in 0..10 {
+        lab.reload(&policy(NO_RULES));
+        lab.reload(&selecting(&lab, &rules));
+    }
+    probe.let_storm_advance(3);
+    probe.end_storm([true; 3]);
+    assert_eq!(lab.log().matches("no longer governed").count(), 10);
+}
+
+#[test]
 fn a_restart_that_frees_a_service_cuts_nothing_first() {
     let mut lab = lab_with(&["egress: { ports: 9 }, verdict: allow"]);
     let unit = lab.cgroup("system.slice/agent-a.service");

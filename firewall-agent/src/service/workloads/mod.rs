@@ -170,6 +170,7 @@ impl Service {
             let state = self.state();
             (state.ledger.live_workloads(), state.policy.config.clone())
         };
+        let mut leaving = Vec::new();
         for (cgroup, is_pod) in live {
             let own = found.get(&cgroup.id());
             let outer = || finds.iter().find(|it| cgroup.path().starts_with(it.cgroup.path()));
@@ -182,11 +183,12 @@ impl Service {
             } else if own.is_some() || is_kept() {
                 self.name_containers(&cgroup, own.and_then(|it| Some(&it.pod.as_ref()?.1)));
             } else {
-                self.state().ledger.let_go(&cgroup, &self.kernel, &self.history);
+                leaving.push(cgroup);
             }
         }
 
         let state = &mut *self.state();
+        state.ledger.let_go(&leaving, &self.kernel, &self.history);
         let is_live = |id| state.ledger.launches.get(&id).is_some_and(|it| it.cgroup.is_some());
         self.kernel.unpin_ended(is_live);
         self.kernel.maps.set_has_workloads(state.ledger.workloads().next().is_some());
@@ -217,10 +219,12 @@ impl Ledger {
         selected.filter(|it| it.exists() && !is_selected(it, config, kernel)).collect()
     }
 
-    pub(super) fn let_go(&mut self, cgroup: &Cgroup, kernel: &Kernel, history: &History) {
-        kernel.let_go(cgroup.id());
-        self.end(cgroup.id(), None, &kernel.maps, history);
-        tracing::info!(cgroup = ?kernel.hierarchy.name_of(cgroup), "no longer governed");
+    pub(super) fn let_go(&mut self, cgroups: &[Cgroup], kernel: &Kernel, history: &History) {
+        kernel.let_go(cgroups);
+        for cgroup in cgroups {
+            self.end(cgroup.id(), None, &kernel.maps, history);
+            tracing::info!(cgroup = ?kernel.hierarchy.name_of(cgroup), "no longer governed");
+        }
     }
 }
 
