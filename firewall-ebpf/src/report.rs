@@ -6,23 +6,29 @@ use firewall_common::event::{Fault, Header};
 use firewall_common::state::{Actor, EVENT_BUFFER_BYTES, UNKNOWN_SKILL, URGENT_PER_SECOND};
 use firewall_common::verdict::Verdict;
 
-use crate::bpf::{self, Atomic, Typed, offset};
+use crate::bpf::{self, Atomic, Typed, offset, verified_once};
 use crate::maps::{self, EVENTS, GLOBALS, LAUNCHES, SKILLS, URGENT};
 use crate::run::Run;
 
-/// The current process. Packet programs have no helper for its ids, so all programs read them.
-#[inline(never)]
+/// Makes `actor` the current process, of the run in `cgroup`.
+#[inline(always)]
 pub fn name_current(actor: &mut Actor, cgroup: u64) {
-    let task = Typed::current_task();
-    let executable = task.follow(offset!(task_mm)).follow(offset!(mm_executable));
-    let own = task.follow(offset!(task_cgroups)).follow(offset!(cgroups_unified));
-    *actor = Actor {
-        cgroup,
-        place: own.follow(offset!(cgroup_node)).read(offset!(node_id)),
-        executable: executable.read(offset!(file_dentry)),
-        pid: task.read(offset!(task_tgid)),
-        uid: task.follow(offset!(task_cred)).read(offset!(cred_uid)),
-    };
+    actor.cgroup = cgroup;
+    read_current(actor);
+}
+
+verified_once! {
+    /// Packet programs have no helper for a process's ids, so all programs read them.
+    fn read_current(actor: &mut Actor) -> u32 {
+        let task = Typed::current_task();
+        let executable = task.follow(offset!(task_mm)).follow(offset!(mm_executable));
+        let own = task.follow(offset!(task_cgroups)).follow(offset!(cgroups_unified));
+        actor.place = own.follow(offset!(cgroup_node)).read(offset!(node_id));
+        actor.executable = executable.read(offset!(file_dentry));
+        actor.pid = task.read(offset!(task_tgid));
+        actor.uid = task.follow(offset!(task_cred)).read(offset!(cred_uid));
+        1
+    }
 }
 
 /// Makes `header` a denial that no rule gave.
