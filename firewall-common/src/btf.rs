@@ -14,6 +14,8 @@ macro_rules! offsets {
 
         impl Offsets {
             pub const ZERO: Self = Self { $($field: 0,)+ };
+            /// Every spelling of every member.
+            pub const PATHS: &[&str] = &[$($($path,)+)+];
 
             /// Asks `find` for each member. It gets the member's spellings across kernels and
             /// architectures, each as `struct.member.member`, and returns the first that exists.

@@ -7,6 +7,7 @@ use std::os::fd::AsRawFd;
 use anyhow::{Context, Result};
 use btf_rs::{Backend, Btf, Type};
 use firewall_common::btf::Offsets;
+use regex::Regex;
 use rustix::fs::{MemfdFlags, memfd_create};
 
 pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
@@ -15,8 +16,9 @@ pub fn of_running_kernel() -> Result<Offsets> {
     let btf = open().with_context(|| {
         format!("cannot read {KERNEL_BTF}; the kernel needs CONFIG_DEBUG_INFO_BTF")
     })?;
+    let structs = structs(&btf)?;
     Offsets::resolve(|spellings| {
-        let found = spellings.iter().find_map(|path| offset(&btf, path));
+        let found = spellings.iter().find_map(|path| offset(&btf, &structs, path));
         found.with_context(|| format!("this kernel has no member {}", spellings.join(" or ")))
     })
 }
@@ -29,11 +31,19 @@ fn open() -> Result<Btf> {
     Ok(Btf::from_file_with_backend(format!("/proc/self/fd/{}", copy.as_raw_fd()), Backend::Mmap)?)
 }
 
+/// The types at which the paths start, by name. One search finds all, as each reads every type.
+fn structs(btf: &Btf) -> Result<Vec<(String, Type)>> {
+    let names: Vec<_> = Offsets::PATHS.iter().filter_map(|path| path.split('.').next()).collect();
+    let found = btf.resolve_types_by_regex(&Regex::new(&format!("^(?:{})$", names.join("|")))?)?;
+    let named = |it: Type| Some((btf.resolve_name(it.as_btf_type()?).ok()?, it));
+    Ok(found.into_iter().filter_map(named).collect())
+}
+
 /// `path` is `struct.member.member`.
-fn offset(btf: &Btf, path: &str) -> Option<u32> {
+fn offset(btf: &Btf, structs: &[(String, Type)], path: &str) -> Option<u32> {
     let (name, members) = path.split_once('.')?;
-    btf.resolve_types_by_name(name).ok()?.into_iter().find_map(|mut within| {
-        let mut bits = 0;
+    structs.iter().filter(|it| it.0 == name).find_map(|(_, outermost)| {
+        let (mut bits, mut within) = (0, outermost.clone());
         for name in members.split('.') {
             let (offset, inner) = member(btf, &within, name)?;
             (bits, within) = (bits + offset, inner);

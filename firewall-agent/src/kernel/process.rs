@@ -176,7 +176,7 @@ pub fn avoid_name_plugins() {
             services: *const libc::c_char,
         ) -> i32;
     }
-    if cfg!(all(target_env = "gnu", target_feature = "crt-static")) {
+    if cfg!(target_env = "gnu") {
         let databases = [
             (c"passwd", c"files"),
             (c"group", c"files"),
