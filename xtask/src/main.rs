@@ -15,7 +15,7 @@ use std::process::{Command, ExitCode};
 use anyhow::{Context, Result};
 use bpf_toolchain::Toolchain;
 
-use crate::process::{as_root, cargo, cargo_test, release_dir, run, target_dir, workspace};
+use crate::process::{as_root, cargo, cargo_test, release_dir, run, workspace};
 
 const USAGE: &str = "usage: cargo xtask TASK
 
@@ -100,7 +100,7 @@ fn lint() -> Result<()> {
         .args(["--release", "--locked", "--workspace", "--all-targets"])
         .args(deny_warnings))?;
     let toolchain = Toolchain::find().context("the eBPF compiler is missing")?;
-    let (source, built) = (workspace().join("firewall-ebpf"), target_dir().join("ebpf-lint"));
+    let (source, built) = (workspace().join("firewall-ebpf"), release_dir().join("ebpf"));
     let mut clippy = toolchain.cargo("clippy", &source, &built, std::env::consts::ARCH);
     run(clippy.arg("--all-features").args(deny_warnings))
 }
@@ -111,6 +111,7 @@ fn test() -> Result<()> {
             .concat(),
     )?;
     lint()?;
+    build()?;
     let mut tests = cargo_test();
     tests.env("NEXT_RELEASE", next_release::install()?).env("PACKAGES", package::all()?);
     for (program, package) in

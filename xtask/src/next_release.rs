@@ -17,6 +17,10 @@ const CHANGES: [(&str, &str, &str); 4] = [
     ("state.rs", "MAX_LEARNED: usize = ", "MAX_LEARNED: usize = 2 * "),
 ];
 
+/// The packages that must be built again. The rest is the workspace's own build.
+const UNOPTIMISED: [&str; 4] =
+    ["firewall-agent", "firewall-common", "firewall-policy", "firewall-skill"];
+
 /// Returns the path of its binary. It overwrites the workspace's, so build that again afterwards.
 pub fn install() -> Result<PathBuf> {
     let sources = std::env::temp_dir().join(format!("skillwall-next-{}", std::process::id()));
@@ -25,6 +29,9 @@ pub fn install() -> Result<PathBuf> {
         let root = target_dir().join("next-release");
         run(cargo("install")
             .current_dir(std::env::temp_dir())
+            .args(UNOPTIMISED.iter().flat_map(|name| {
+                ["--config".to_owned(), format!("profile.release.package.{name}.opt-level = 0")]
+            }))
             .args([
                 "--locked",
                 "--force",

@@ -89,6 +89,8 @@ fn install_linker() -> Result<()> {
     run(cargo("install")
         .env("LLVM_PREFIX", &prefix)
         .env("PATH", path)
+        // LLVM does its work, and is built already.
+        .envs([("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0"), ("CARGO_PROFILE_RELEASE_DEBUG", "0")])
         .args(["bpf-linker", "--version", LINKER_VERSION, "--locked"])
         .args(["--no-default-features", "--features", &feature]))
 }

@@ -15,6 +15,10 @@ use crate::{apt, initramfs, setup};
 const KERNELS: [(&str, &str); 2] =
     [("6.1", "linux-image-cloud-amd64"), ("6.12", "linux-image-6.12-cloud-amd64")];
 const TIME_LIMIT: &str = "40m";
+/// QEMU copies byte by byte what these features tell the kernel to copy with one instruction.
+const PROCESSOR: &str = "max,-erms,-fsrm";
+/// These spare the emulator work. Above all, it translates a program again for each new address.
+const FAST_SETTINGS: &str = "norandmaps init_on_alloc=0 mitigations=off";
 
 /// The tests of a kernel that has BPF LSM compiled in, and switched off.
 const INACTIVE_LSM: Plan<'_> =
@@ -89,14 +93,14 @@ fn boot(
     let mut qemu = Command::new("timeout");
     // With a thread for each CPU, QEMU can run a stale breakpoint while the kernel patches itself.
     qemu.args(["--foreground", TIME_LIMIT, "qemu-system-x86_64", "-accel", "tcg,thread=single"])
-        .args(["-m", "2048", "-smp", "2", "-cpu", "max", "-no-reboot", "-nic", "none"])
+        .args(["-m", "2048", "-smp", "2", "-cpu", PROCESSOR, "-no-reboot", "-nic", "none"])
         .args(["-display", "none", "-serial", "stdio", "-kernel"])
         .arg(kernel)
         .arg("-initrd")
         .arg(initramfs)
         .args([
             "-append",
-            &format!("console=ttyS0 quiet panic=-1 mitigations=off {settings} FILTER={filter}"),
+            &format!("console=ttyS0 quiet panic=-1 {FAST_SETTINGS} {settings} FILTER={filter}"),
         ]);
     let mut guest = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
     let mut console = String::new();
