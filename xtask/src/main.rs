@@ -4,18 +4,19 @@ mod apt;
 mod arm64;
 mod fuzz;
 mod initramfs;
+mod lint;
 mod next_release;
 mod package;
 mod process;
 mod setup;
+mod suite;
 mod vm;
 
-use std::process::{Command, ExitCode};
+use std::process::ExitCode;
 
-use anyhow::{Context, Result};
-use bpf_toolchain::Toolchain;
+use anyhow::Result;
 
-use crate::process::{as_root, cargo, cargo_test, release_dir, run, workspace};
+use crate::process::{as_root, cargo, release_dir, run, workspace};
 
 const USAGE: &str = "usage: cargo xtask TASK
 
@@ -31,15 +32,6 @@ const USAGE: &str = "usage: cargo xtask TASK
   next          a stand-in for the next release, which the test of upgrades needs
   arm64         build for arm64 on this machine";
 
-const SHELL_SCRIPTS: [&str; 6] = [
-    ".ci/run",
-    "deploy/debian/postinst",
-    "deploy/debian/prerm",
-    "examples/rates/scripts/rates.sh",
-    "examples/weather/weather.sh",
-    "xtask/src/guest-init.sh",
-];
-
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let result = match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
@@ -48,8 +40,8 @@ fn main() -> ExitCode {
         [binary @ ("bench" | "soak"), ref flags @ ..] => show(binary, flags),
         ["fuzz"] => fuzz::all("60"),
         ["fuzz", seconds] => fuzz::all(seconds),
-        ["lint"] => lint(),
-        ["test"] => test(),
+        ["lint"] => lint::all(),
+        ["test"] => suite::all(),
         ["package"] => package::all().map(drop),
         ["next"] => {
             setup::for_building(&[("git", "git")]).and_then(|()| next_release::install().map(drop))
@@ -80,49 +72,4 @@ fn show(binary: &str, arguments: &[&str]) -> Result<()> {
     let path = format!("PATH={}:/usr/sbin", std::env::var("PATH")?);
     let mut command = as_root("env");
     run(command.arg(path).arg(release_dir().join(binary)).args(arguments).current_dir(workspace()))
-}
-
-fn lint() -> Result<()> {
-    setup::for_linting()?;
-    let deny_warnings = ["--", "-D", "warnings"];
-    run(cargo("fmt").args(["--all", "--check"]))?;
-    run(cargo("fmt").args(["--check", "--manifest-path", "firewall-ebpf/Cargo.toml"]))?;
-    run(Command::new("shellcheck").args(SHELL_SCRIPTS).current_dir(workspace()))?;
-    let ruff = setup::python_packages()?.join("bin/ruff");
-    for verb in [&["check"][..], &["format", "--check"]] {
-        run(Command::new(&ruff)
-            .args(verb)
-            .args(["--no-cache", "tests/mcp"])
-            .current_dir(workspace()))?;
-    }
-    run(Command::new("npm").args(["run", "lint"]).current_dir(setup::node_packages()?))?;
-    run(cargo("clippy")
-        .args(["--release", "--locked", "--workspace", "--all-targets"])
-        .args(deny_warnings))?;
-    let toolchain = Toolchain::find().context("the eBPF compiler is missing")?;
-    let (source, built) = (workspace().join("firewall-ebpf"), release_dir().join("ebpf"));
-    let mut clippy = toolchain.cargo("clippy", &source, &built, std::env::consts::ARCH);
-    run(clippy.arg("--all-features").args(deny_warnings))
-}
-
-fn test() -> Result<()> {
-    setup::for_building(
-        &[setup::LAB, setup::CLIENTS, setup::GUEST, setup::OPERATIONS, &[setup::SHELLCHECK]]
-            .concat(),
-    )?;
-    lint()?;
-    build()?;
-    let mut tests = cargo_test();
-    tests.env("NEXT_RELEASE", next_release::install()?).env("PACKAGES", package::all()?);
-    for (program, package) in
-        [("promtool", "prometheus"), ("prometheus", "prometheus"), ("kubectl", "kubernetes-client")]
-    {
-        tests.env(program.to_uppercase(), setup::unpacked(program, package)?);
-    }
-    tests.env("PYTHON_PACKAGES", setup::python_packages()?);
-    tests.env("BUSYBOX", setup::busybox()?).env("TRIAL_PROGRAMS", fuzz::trial_programs()?);
-    run(tests.args(["--", "--include-ignored"]))?;
-    show("demo", &[])?;
-    show("soak", &["--seed=1", "--faults=80", "--actions=500000"])?;
-    vm::test(None)
 }

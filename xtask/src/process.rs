@@ -1,11 +1,12 @@
 //! Running other programs, and where they put things.
 
 use std::ffi::OsStr;
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 pub fn workspace() -> &'static Path {
     let own = Path::new(env!("CARGO_MANIFEST_DIR"));
@@ -70,6 +71,40 @@ pub fn run(command: &mut Command) -> Result<()> {
     let status = command.status().with_context(|| format!("cannot run `{shown}`"))?;
     ensure!(status.success(), "`{shown}` failed: {status}");
     Ok(())
+}
+
+/// As [`run`], with `label` before each line that it prints. Returns those lines.
+pub fn run_labelled(label: &str, mut command: Command) -> Result<String> {
+    let shown = describe(&command);
+    eprintln!("[{label}] $ {shown}");
+    let (reader, writer) = std::io::pipe()?;
+    command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer);
+    let mut child = command.spawn().with_context(|| format!("cannot run `{shown}`"))?;
+    // It holds the pipe open.
+    drop(command);
+    let mut printed = String::new();
+    for line in BufReader::new(reader).split(b'\n') {
+        let line = String::from_utf8_lossy(&line?).trim_end().to_owned() + "\n";
+        print!("[{label}] {line}");
+        printed += &line;
+    }
+    let status = child.wait()?;
+    ensure!(status.success(), "`{shown}` failed: {status}");
+    Ok(printed)
+}
+
+/// Both run to their end, whichever fails.
+pub fn side_by_side<A, B: Send>(
+    first: impl FnOnce() -> Result<A>,
+    second: impl FnOnce() -> Result<B> + Send,
+) -> Result<(A, B)> {
+    std::thread::scope(|scope| {
+        let second = scope.spawn(second);
+        match (first(), second.join().ok().context("a thread of xtask failed")?) {
+            (Err(first), Err(second)) => bail!("{first:#}\nxtask: {second:#}"),
+            (first, second) => Ok((first?, second?)),
+        }
+    })
 }
 
 pub fn read(command: &mut Command) -> Result<String> {

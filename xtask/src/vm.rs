@@ -2,13 +2,12 @@
 //! A guest has no disk and no network device. It is always emulated: on CI machines, KVM can be
 //! present and still fail.
 
-use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::process::{cargo, read};
+use crate::process::{cargo, read, run_labelled, side_by_side};
 use crate::{apt, initramfs, setup};
 
 /// Each kernel's name, and the meta-package that leads to its latest build.
@@ -36,31 +35,28 @@ pub fn test(filter: Option<&str>) -> Result<()> {
     setup::for_building(&[setup::GUEST, setup::CLIENTS].concat())?;
     crate::build()?;
     let tests = &test_binary()?;
-    // A wrapper needs it on the later kernel, when that has no BPF LSM.
-    let module =
-        apt::file_of("unix_diag.ko.xz", "*/unix_diag.ko.xz", || apt::dependency_of(KERNELS[1].1))?;
+    let (kernels, module) = kernels()?;
     let initramfs = &initramfs::pack(tests, &module)?;
-    let mut kernels = Vec::new();
-    for (name, package) in KERNELS {
-        let file = format!("vmlinuz-{name}");
-        kernels
-            .push((name, apt::file_of(&file, "./boot/vmlinuz-*", || apt::dependency_of(package))?));
-    }
 
-    let try_kernel = |(name, kernel): (&str, PathBuf)| {
+    let try_kernel = |index: usize| {
         let with_lsm = Plan { filter: filter.unwrap_or_default(), settings: "BACKEND=lsm" };
         for plan in [with_lsm].into_iter().chain(filter.is_none().then_some(INACTIVE_LSM)) {
-            boot(name, &kernel, initramfs, &plan, count_tests(tests, plan.filter)?)?;
+            let expected = count_tests(tests, plan.filter)?;
+            boot(KERNELS[index].0, &kernels[index], initramfs, &plan, expected)?;
         }
         Ok(())
     };
-    std::thread::scope(|scope| {
-        let guests: Vec<_> =
-            kernels.into_iter().map(|it| scope.spawn(move || try_kernel(it))).collect();
-        guests
-            .into_iter()
-            .try_for_each(|guest| guest.join().ok().context("a guest's thread failed")?)
-    })
+    side_by_side(|| try_kernel(0), || try_kernel(1)).map(drop)
+}
+
+/// The files of [`KERNELS`], and a module that a wrapper needs on the later one without BPF LSM.
+pub fn kernels() -> Result<([PathBuf; 2], PathBuf)> {
+    let [earlier, later] = KERNELS.map(|(name, package)| {
+        apt::file_of(&format!("vmlinuz-{name}"), "./boot/vmlinuz-*", || apt::dependency_of(package))
+    });
+    let module =
+        apt::file_of("unix_diag.ko.xz", "*/unix_diag.ko.xz", || apt::dependency_of(KERNELS[1].1))?;
+    Ok(([earlier?, later?], module))
 }
 
 fn count_tests(tests: &Path, filter: &str) -> Result<usize> {
@@ -102,17 +98,8 @@ fn boot(
             "-append",
             &format!("console=ttyS0 quiet panic=-1 {FAST_SETTINGS} {settings} FILTER={filter}"),
         ]);
-    let mut guest = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
-    let mut console = String::new();
-    for line in
-        BufReader::new(guest.stdout.take().context("the guest has no console")?).split(b'\n')
-    {
-        let line = String::from_utf8_lossy(&line?).trim_end().to_owned();
-        println!("[{name}] {line}");
-        console += &line;
-    }
-    let status = guest.wait()?;
-    ensure!(console.contains(&format!("kernel {name}.")), "Linux {name} did not boot: {status}");
+    let console = run_labelled(name, qemu)?;
+    ensure!(console.contains(&format!("kernel {name}.")), "Linux {name} did not boot");
     ensure!(
         console.contains(&format!("test result: ok. {expected} passed; 0 failed; 0 ignored;")),
         "not all {expected} tests passed on Linux {name}"
