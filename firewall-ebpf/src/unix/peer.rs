@@ -8,7 +8,7 @@ use firewall_common::state::Origin;
 use crate::bpf::{self, offset, peek};
 use crate::maps::LAUNCHES;
 use crate::net::case::Case;
-use crate::run;
+use crate::{report, run};
 
 const EPERM: i32 = 1;
 
@@ -37,9 +37,10 @@ fn verdict(peer: impl FnOnce() -> u64) -> i32 {
     let peer = peer();
 
     let passes = cgroup != 0 && super::maker_of(peer) == cgroup
-        || Case::of_syscall(
+        || Case::with(
             #[inline(always)]
             |case| {
+                report::name_current(&mut case.event.header.actor, cgroup);
                 let bound: u64 = peek(peer + offset!(unix_address));
                 let len: u32 = peek(bound + offset!(unix_address_len));
                 super::is_granted(case, bound + offset!(unix_address_name), len.into(), false)

@@ -3,6 +3,8 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixListener;
 
 use rustix::process::Signal;
 use skillwall_lab::dns::{self, ASKED, RESOLVER, Resolver, look_up};
@@ -150,14 +152,19 @@ fn no_permitted_action_fails_as_a_service_is_freed() {
     let unit = lab.cgroup("system.slice/agent-a.service");
     lab.wait_in(&unit);
     let mut probe = lab.probe_in(&unit);
+    let socket = lab.path("open.sock");
+    let listener = UnixListener::bind(&socket).unwrap();
+    fs::set_permissions(&socket, fs::Permissions::from_mode(0o777)).unwrap();
+    std::thread::spawn(move || listener.incoming().for_each(drop));
     let send = Step::SendTo(at("127.0.0.1:9"));
-    probe.perform(Step::StartStorm(vec![send.clone(), send, Step::exec("/bin/true", &[])]));
+    let steps = vec![send.clone(), send, Step::exec("/bin/true", &[]), Step::UnixConnect(socket)];
+    probe.perform(Step::StartStorm(steps));
     for _ in 0..10 {
         lab.reload(&policy(NO_RULES));
         lab.reload(&selecting(&lab, &rules));
     }
-    probe.let_storm_advance(3);
-    probe.end_storm([true; 3]);
+    probe.let_storm_advance(4);
+    probe.end_storm([true; 4]);
     assert_eq!(lab.log().matches("no longer governed").count(), 10);
 }
 
