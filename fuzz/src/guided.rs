@@ -1,6 +1,7 @@
 //! libFuzzer, on the target that `FUZZ_TARGET` names. Its samples go into the directory
 //! `FUZZ_CORPUS` first.
 
+#![cfg(not(test))]
 #![no_main]
 
 use std::sync::OnceLock;
