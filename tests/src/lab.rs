@@ -276,6 +276,11 @@ impl Lab {
         self.agent.take().unwrap().wait().unwrap();
     }
 
+    /// A killed agent loses the events that it has read and not yet stored. A query stores them.
+    pub fn store_events(&self) {
+        self.cli(&["events"]).succeeded();
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(self.path("agent.log")).unwrap_or_default()
     }

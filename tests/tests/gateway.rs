@@ -108,6 +108,7 @@ fn a_tool_that_changes_or_appears_or_is_poisoned_waits_for_review() {
         .failed(0, "held for review");
     assert_eq!(lab.mcp(&[]).tools(), ["a.same", "b.echo"]);
 
+    lab.store_events();
     lab.stop_agent(Signal::KILL);
     lab.start(&[]);
     let mut client = lab.mcp(&[]);

@@ -155,6 +155,7 @@ fn cluster_dns_probes_and_inbound_requests_work() {
             TcpStream::connect_timeout(&at("192.0.2.7:8082"), Duration::from_millis(200)).is_err()
         );
         api.set_down(true);
+        lab.store_events();
         lab.stop_agent(Signal::KILL);
         lab.start(FLAGS);
     }

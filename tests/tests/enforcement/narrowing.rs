@@ -39,6 +39,7 @@ fn an_untrusted_skill_reaches_only_its_domains_and_runs_only_its_programs() {
     assert_reset(probe.attempt(Step::Receive(fronted, 1)));
 
     let refused = refusal(&lab);
+    lab.store_events();
     lab.stop_agent(Signal::KILL);
     for to in ["192.0.2.2:80", "127.0.0.1:80", "192.0.2.1:81"] {
         assert_eq!(probe.attempt(Step::Connect(at(to))), EPERM, "{to}");

@@ -57,6 +57,7 @@ fn a_nested_run_is_bound_by_both_skills() {
         (refusal(&lab), RAN)
     );
 
+    lab.store_events();
     lab.stop_agent(Signal::KILL);
     assert_eq!(probe.perform(Step::Race { to: servers[3].address, processes: 4, each: 20 }), 40);
     lab.start(&[]);
