@@ -37,8 +37,11 @@ mod upstream;
 mod views;
 mod webhook;
 
+#[doc(hidden)]
+pub use cli::reference;
+
 /// The whole program. It is a library only so that it is compiled once for both of its binaries, the
-/// static and the dynamic, and has no other interface.
+/// static and the dynamic, and is no interface for others.
 #[doc(hidden)]
 pub fn main(has_static_libc: bool) -> std::process::ExitCode {
     if has_static_libc {

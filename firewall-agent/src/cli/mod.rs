@@ -15,8 +15,7 @@ mod mcp;
 mod policy;
 mod posture;
 mod query;
-#[cfg(test)]
-mod reference;
+pub mod reference;
 mod replay;
 mod run;
 mod scan;

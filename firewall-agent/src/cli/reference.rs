@@ -1,4 +1,4 @@
-//! Generates the references in `docs/` from the code, and fails if the files are stale.
+//! The generated parts of `docs/`, for the test that keeps them current. The program has no use for them.
 
 use std::fmt::Write;
 
@@ -6,19 +6,6 @@ use clap::{Arg, Command, CommandFactory};
 
 use super::Cli;
 use crate::http::metrics::METRICS;
-
-const MARK: &str = "<!-- The rest is generated: UPDATE_DOCS=1 cargo test --release reference -->\n";
-
-fn check(name: &str, generated: &str) {
-    let path = format!("{}/../docs/{name}", env!("CARGO_MANIFEST_DIR"));
-    let text = std::fs::read_to_string(&path).unwrap();
-    let (written, stale) = text.split_once(MARK).unwrap();
-    if std::env::var_os("UPDATE_DOCS").is_some() {
-        std::fs::write(&path, format!("{written}{MARK}{generated}")).unwrap();
-    } else {
-        assert_eq!(stale, generated, "docs/{name} is stale");
-    }
-}
 
 fn row(argument: &Arg) -> String {
     let takes_value = argument.get_action().takes_values();
@@ -52,32 +39,29 @@ fn describe(command: &Command, path: &str, text: &mut String) {
     }
 }
 
-#[test]
-fn the_command_reference_is_current() {
+pub fn commands() -> String {
     <Cli>::command().debug_assert();
     let mut text = String::new();
     describe(&<Cli>::command(), "skillwall", &mut text);
-    check("commands.md", &text);
+    text
 }
 
-#[test]
-fn the_metric_reference_is_current() {
+pub fn metrics() -> String {
     let mut text = "\n| Metric | Type | Labels | Meaning |\n| --- | --- | --- | --- |\n".to_owned();
     for metric in METRICS {
         let kind = if metric.is_counter() { "counter" } else { "gauge" };
         let labels = metric.labels.join(", ");
         writeln!(text, "| `{}` | {kind} | {labels} | {} |", metric.name, metric.help).unwrap();
     }
-    check("metrics.md", &text);
+    text
 }
 
-#[test]
-fn the_route_reference_is_current() {
+pub fn routes() -> String {
     let mut text = "\n| Route | Needs | Does |\n| --- | --- | --- |\n".to_owned();
     for route in crate::api::openapi::public_routes() {
         let path = route.path.replace(&format!("{}/", crate::api::WORKSPACE), "");
         let needs = route.access.needs().replace("the role ", "");
         writeln!(text, "| `{} {path}` | {needs} | {} |", route.method, route.summary).unwrap();
     }
-    check("api.md", &text);
+    text
 }
