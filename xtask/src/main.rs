@@ -47,8 +47,8 @@ fn main() -> ExitCode {
             setup::for_building(&[("git", "git")]).and_then(|()| next_release::install().map(drop))
         }
         ["arm64"] => arm64::build(),
-        ["vm"] => vm::test(None),
-        ["vm", filter] => vm::test(Some(filter)),
+        ["vm"] => vm::Guests::pack().and_then(|it| it.test(None)),
+        ["vm", filter] => vm::Guests::pack().and_then(|it| it.test(Some(filter))),
         _ => {
             eprintln!("{USAGE}");
             return ExitCode::from(2);

@@ -107,6 +107,13 @@ pub fn side_by_side<A, B: Send>(
     })
 }
 
+/// Gives this thread, and what it starts, only the processor time that the others leave.
+pub fn give_way() -> Result<()> {
+    let own = std::fs::read_link("/proc/thread-self")?;
+    let id = own.file_name().context("this thread has no id")?;
+    read(Command::new("renice").args(["19", "-p"]).arg(id)).map(drop)
+}
+
 pub fn read(command: &mut Command) -> Result<String> {
     let shown = describe(command);
     let output =

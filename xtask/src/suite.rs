@@ -4,12 +4,15 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use crate::process::{cargo_test, run, run_labelled, side_by_side};
+use crate::process::{cargo_test, give_way, run, run_labelled, side_by_side};
 use crate::{build, fuzz, lint, next_release, package, setup, show, vm};
 
-/// Each test program is in one half. Cargo runs one at a time, and many of them mostly wait.
-const HALVES: [(&str, &[&str]); 2] =
-    [("a-l", &["--test", "[a-l]*"]), ("rest", &["--test", "[!a-l]*", "--lib", "--bins"])];
+/// Each test program is in one lane. Cargo runs one at a time, and many of them mostly wait.
+const LANES: [(&str, &[&str]); 3] = [
+    ("a-h", &["--test", "[a-h]*"]),
+    ("i-o", &["--test", "[i-o]*"]),
+    ("rest", &["--test", "[!a-o]*", "--lib", "--bins"]),
+];
 
 /// What the tests need, by the variable in which they look for it.
 type Prepared = Vec<(&'static str, PathBuf)>;
@@ -20,20 +23,29 @@ pub fn all() -> Result<()> {
         || lint::rust().and_then(|()| build()),
         || lint::scripts().and_then(|()| fetch()),
     )?;
-    prepared.push(("NEXT_RELEASE", next_release::install()?));
-    prepared.push(("PACKAGES", package::all()?));
-    prepared.push(("TRIAL_PROGRAMS", fuzz::trial_programs()?));
+    // Packed first, as the other builds overwrite the binary for a while.
+    let guests = vm::Guests::pack()?;
+    let ((), built) =
+        side_by_side(|| guests.test(None), || give_way().and_then(|()| build_others()))?;
+    prepared.extend(built);
 
-    let [first, second] = HALVES.map(|(label, targets)| {
+    let [first, second, third] = LANES.map(|(label, targets)| {
         let mut tests = cargo_test();
         tests.envs(prepared.clone()).args(targets).args(["--", "--include-ignored"]);
         move || run_labelled(label, tests)
     });
-    side_by_side(first, second)?;
+    side_by_side(first, || side_by_side(second, third))?;
     run(cargo_test().arg("--doc"))?;
     show("demo", &[])?;
-    show("soak", &["--seed=1", "--faults=80", "--actions=500000"])?;
-    vm::test(None)
+    show("soak", &["--seed=1", "--faults=80", "--actions=500000"])
+}
+
+fn build_others() -> Result<Prepared> {
+    Ok(vec![
+        ("NEXT_RELEASE", next_release::install()?),
+        ("PACKAGES", package::all()?),
+        ("TRIAL_PROGRAMS", fuzz::trial_programs()?),
+    ])
 }
 
 fn fetch() -> Result<Prepared> {

@@ -30,23 +30,36 @@ struct Plan<'a> {
     settings: &'a str,
 }
 
-pub fn test(filter: Option<&str>) -> Result<()> {
-    ensure!(cfg!(target_arch = "x86_64"), "the guests are x86-64, and run this machine's binaries");
-    setup::for_building(&[setup::GUEST, setup::CLIENTS].concat())?;
-    crate::build()?;
-    let tests = &test_binary()?;
-    let (kernels, module) = kernels()?;
-    let initramfs = &initramfs::pack(tests, &module)?;
+/// All that the guests boot from.
+pub struct Guests {
+    kernels: [PathBuf; 2],
+    initramfs: PathBuf,
+    tests: PathBuf,
+}
 
-    let try_kernel = |index: usize| {
-        let with_lsm = Plan { filter: filter.unwrap_or_default(), settings: "BACKEND=lsm" };
-        for plan in [with_lsm].into_iter().chain(filter.is_none().then_some(INACTIVE_LSM)) {
-            let expected = count_tests(tests, plan.filter)?;
-            boot(KERNELS[index].0, &kernels[index], initramfs, &plan, expected)?;
-        }
-        Ok(())
-    };
-    side_by_side(|| try_kernel(0), || try_kernel(1)).map(drop)
+impl Guests {
+    pub fn pack() -> Result<Self> {
+        ensure!(
+            cfg!(target_arch = "x86_64"),
+            "the guests are x86-64, and run this machine's binaries"
+        );
+        setup::for_building(&[setup::GUEST, setup::CLIENTS].concat())?;
+        crate::build()?;
+        let (tests, (kernels, module)) = (test_binary()?, kernels()?);
+        Ok(Self { kernels, initramfs: initramfs::pack(&tests, &module)?, tests })
+    }
+
+    pub fn test(&self, filter: Option<&str>) -> Result<()> {
+        let try_kernel = |index: usize| {
+            let with_lsm = Plan { filter: filter.unwrap_or_default(), settings: "BACKEND=lsm" };
+            for plan in [with_lsm].into_iter().chain(filter.is_none().then_some(INACTIVE_LSM)) {
+                let expected = count_tests(&self.tests, plan.filter)?;
+                boot(KERNELS[index].0, &self.kernels[index], &self.initramfs, &plan, expected)?;
+            }
+            Ok(())
+        };
+        side_by_side(|| try_kernel(0), || try_kernel(1)).map(drop)
+    }
 }
 
 /// The files of [`KERNELS`], and a module that a wrapper needs on the later one without BPF LSM.
