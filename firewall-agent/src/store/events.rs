@@ -28,12 +28,16 @@ pub(super) fn mark(text: &str) -> i64 {
     hasher.finish() as i64 >> 16
 }
 
-pub(super) fn insert(database: &Connection, event: &Event) -> Result<()> {
-    let json = serde_json::to_string(event)?;
-    let id = database.prepare_cached("INSERT INTO events VALUES (NULL, ?)")?.insert([json])?;
-    database.prepare_cached("INSERT INTO marks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(
-        params![
-            id,
+pub(super) fn insert(database: &Connection, events: &[Event]) -> Result<()> {
+    let mut add_event = database.prepare_cached("INSERT INTO events VALUES (NULL, ?)")?;
+    let mut add_marks =
+        database.prepare_cached("INSERT INTO marks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")?;
+    let mut json = Vec::new();
+    for event in events {
+        json.clear();
+        serde_json::to_writer(&mut json, event)?;
+        add_marks.execute(params![
+            add_event.insert([str::from_utf8(&json)?])?,
             event.verdict as u8,
             event.stage as u8,
             event.skill.as_ref().map(SkillName::as_str).map(mark),
@@ -42,8 +46,8 @@ pub(super) fn insert(database: &Connection, event: &Event) -> Result<()> {
             event.request_id.as_ref().map(RequestId::as_str).map(mark),
             event.tool.as_deref().map(mark),
             event.short_tool().map(mark),
-        ],
-    )?;
+        ])?;
+    }
     Ok(())
 }
 

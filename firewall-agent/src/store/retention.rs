@@ -117,7 +117,7 @@ fn the_oldest_events_make_room_past_a_gibibyte() {
     let database = empty(history::MIGRATIONS);
     let large = Event { reason: "x".repeat(1 << 20), ..event("s", 0) };
     let add = |count| {
-        (0..count).for_each(|_| events::insert(&database, &large).unwrap());
+        (0..count).for_each(|_| events::insert(&database, std::slice::from_ref(&large)).unwrap());
         events::prune(&database, u32::MAX).unwrap();
         extent(&database, "id", "events")
     };

@@ -36,31 +36,27 @@ impl<'a> Uses<'a> {
     }
 
     pub fn save(self, database: &Connection) -> Result<()> {
-        let mut update = database.prepare_cached(
-            "UPDATE tools SET count = count + ?3, last = ?5, event = ?6 WHERE skill = ?1 AND name = ?2",
+        let mut find =
+            database.prepare_cached("SELECT 1 FROM tools WHERE skill = ? AND name = ?")?;
+        let mut upsert = database.prepare_cached(
+            "INSERT INTO tools VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6)
+             ON CONFLICT DO UPDATE SET count = count + ?3, last = ?5, event = ?6",
         )?;
-        let mut insert =
-            database.prepare_cached("INSERT INTO tools VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6)")?;
         let mut count = database.prepare_cached("SELECT count(*) FROM tools WHERE skill = ?")?;
         let mut known: HashMap<&SkillName, i64> = HashMap::new();
         for ((skill, name), (uses, first, last)) in self.0 {
-            let json = serde_json::to_string(last)?;
-            let values = params![
-                skill.as_str(),
-                name,
-                uses as i64,
-                first.millis(),
-                last.time.millis(),
-                json
-            ];
-            if update.execute(values)? == 0 {
-                let stored = || count.query_row([skill.as_str()], |row| row.get(0));
+            let skill_name = skill.as_str();
+            if !find.exists([skill_name, name])? {
+                let stored = || count.query_row([skill_name], |row| row.get(0));
                 let before = known.get(skill).copied().map_or_else(stored, Ok)?;
-                if before < MAX_TOOLS_PER_SKILL {
-                    insert.execute(values)?;
-                }
                 known.insert(skill, before + 1);
+                if before >= MAX_TOOLS_PER_SKILL {
+                    continue;
+                }
             }
+            let (times, json) =
+                ([first, last.time].map(Moment::millis), serde_json::to_string(last)?);
+            upsert.execute(params![skill_name, name, uses as i64, times[0], times[1], json])?;
         }
         Ok(())
     }

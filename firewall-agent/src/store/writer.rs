@@ -133,8 +133,8 @@ impl Writer {
                     sums.add_run(run);
                 }
                 Write::Events(all) => {
+                    events::insert(&database, all)?;
                     for event in all {
-                        events::insert(&database, event)?;
                         sums.add_event(event);
                         uses.add(event);
                     }
