@@ -2,6 +2,9 @@
 //!
 //! `cli`, `control`, `api`, `mcp`, `http` and `kubernetes` are front ends to `service`, which alone
 //! uses `kernel`, `store` and `upstream` in an agent. `launch` is the wrapper around a command.
+//!
+//! rustc compiles each static and each free `pub async fn`, with all that it reaches, even for unit
+//! tests that never use it. So that their build stays short, no free async function is plain `pub`.
 
 #![deny(unsafe_code)]
 

@@ -82,7 +82,7 @@ fn read_secret(path: &str) -> Result<String> {
 }
 
 /// Follows no redirect, and reads no body.
-pub async fn post(hook: Webhook, id: ApprovalId, body: String) -> Result<()> {
+pub(crate) async fn post(hook: Webhook, id: ApprovalId, body: String) -> Result<()> {
     let timestamp = (Moment::now().millis() / 1000).to_string();
     let mut request = http::client_for(&hook.url)
         .await?

@@ -23,7 +23,7 @@ pub enum Input {
     Json(Bytes),
 }
 
-pub async fn read_body(body: Body) -> Result<Bytes> {
+pub(crate) async fn read_body(body: Body) -> Result<Bytes> {
     let read = tokio::time::timeout(PATIENCE, axum::body::to_bytes(body, MAX_BODY_BYTES)).await;
     read.map_err(|_| Kind::Invalid.says("the body did not arrive within 10 seconds"))?.map_err(
         |_| {

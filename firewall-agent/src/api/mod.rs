@@ -8,7 +8,7 @@ pub mod openapi;
 mod route;
 pub mod routes;
 
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result};
 use axum::Router;
@@ -39,7 +39,7 @@ pub const WORKSPACE: &str = "/api/workspace/firewall";
 pub fn router(service: Arc<Service>, root: Option<Caller>) -> Router {
     let gate = Arc::new(Gate::new(service, root));
     let mut router = Router::new().route("/api/openapi.json", get(describe));
-    for route in routes::ALL.iter().filter(|it| it.access != Access::Root || root.is_some()) {
+    for route in routes::all().iter().filter(|it| it.access != Access::Root || root.is_some()) {
         let (gate, Ok(method)) = (gate.clone(), MethodFilter::try_from(route.method.clone()))
         else {
             continue;
@@ -75,8 +75,9 @@ pub fn router(service: Arc<Service>, root: Option<Caller>) -> Router {
 }
 
 async fn describe() -> Response {
-    static TEXT: LazyLock<String> = LazyLock::new(|| openapi::document().to_string());
-    ([(header::CONTENT_TYPE, route::JSON)], TEXT.as_str()).into_response()
+    static TEXT: OnceLock<String> = OnceLock::new();
+    let text = TEXT.get_or_init(|| openapi::document().to_string());
+    ([(header::CONTENT_TYPE, route::JSON)], text.as_str()).into_response()
 }
 
 async fn answer(
@@ -132,7 +133,7 @@ async fn relay(gate: &Gate, request: Request) -> Result<Response> {
 }
 
 /// One request from the control socket. Returns the status and the body.
-pub async fn call(
+pub(crate) async fn call(
     service: Arc<Service>,
     root: Caller,
     method: &str,

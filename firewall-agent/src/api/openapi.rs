@@ -10,7 +10,7 @@ use super::{Failure, routes};
 use crate::webhook::{SIGNATURE, TIMESTAMP};
 
 pub fn public_routes() -> impl Iterator<Item = &'static Route> {
-    routes::ALL.iter().filter(|it| it.access != Access::Root)
+    routes::all().iter().filter(|it| it.access != Access::Root)
 }
 
 pub fn document() -> Value {

@@ -27,7 +27,7 @@ const MAX_API_REQUEST_BYTES: usize = 2 * api::MAX_BODY_BYTES + MAX_REQUEST_BYTES
 /// For a request that is due.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-pub async fn serve(socket: &ControlSocket, service: Arc<Service>) {
+pub(crate) async fn serve(socket: &ControlSocket, service: Arc<Service>) {
     loop {
         match socket.listener.accept().await {
             Ok((stream, _)) => drop(tokio::spawn(converse(stream, socket.group, service.clone()))),
@@ -40,7 +40,7 @@ pub async fn serve(socket: &ControlSocket, service: Arc<Service>) {
 }
 
 /// `group` is the launch group.
-pub async fn converse(stream: UnixStream, group: Option<u32>, service: Arc<Service>) {
+pub(crate) async fn converse(stream: UnixStream, group: Option<u32>, service: Arc<Service>) {
     let mut connection =
         Connection { stream, inbox: Inbox::new(MAX_REQUEST_BYTES), service, gateway: None };
     if let Err(error) = connection.answer(group).await {

@@ -13,7 +13,7 @@ pub fn choose_cryptography() {
 
 /// It follows no redirect and uses no proxy, as either would take a credential elsewhere. For `https`
 /// it reads the host's root certificates, each time.
-pub async fn client_for(url: &str) -> Result<Client> {
+pub(crate) async fn client_for(url: &str) -> Result<Client> {
     choose_cryptography();
     let builder = Client::builder().redirect(Policy::none()).no_proxy();
     let builder = builder.user_agent(concat!("skillwall/", env!("CARGO_PKG_VERSION")));

@@ -22,7 +22,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 
-pub use self::client::{choose_cryptography, client_for};
+pub(crate) use self::client::{choose_cryptography, client_for};
 pub use self::room::Pass;
 use self::room::Room;
 pub use self::tls::Tls;
@@ -32,7 +32,7 @@ use crate::service::Service;
 const MAX_HEAD_BYTES: usize = 64 << 10;
 const IDLE_LIMIT: Duration = Duration::from_secs(10);
 
-pub async fn serve(mut listener: TcpListener, tls: Option<&Tls>, service: Arc<Service>) {
+pub(crate) async fn serve(mut listener: TcpListener, tls: Option<&Tls>, service: Arc<Service>) {
     let routes = Router::new()
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(ready))

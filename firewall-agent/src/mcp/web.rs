@@ -18,7 +18,7 @@ use crate::service::{Caller, Service, Via};
 pub const PATH: &str = "/api/v1/firewall/mcp";
 
 /// `body` is `None` if it is too large.
-pub async fn answer(
+pub(crate) async fn answer(
     service: Arc<Service>,
     caller: Caller,
     head: Parts,

@@ -13,14 +13,14 @@ pub struct Filter {
     state: Option<ApprovalState>,
 }
 
-pub async fn list(call: Call, filter: Filter) -> Result<Page<ApprovalView>> {
+pub(super) async fn list(call: Call, filter: Filter) -> Result<Page<ApprovalView>> {
     call.service.approvals(filter.state, call.paging)
 }
 
-pub async fn show(call: Call, _: Nothing) -> Result<ApprovalView> {
+pub(super) async fn show(call: Call, _: Nothing) -> Result<ApprovalView> {
     call.service.approval(&call.id()?)
 }
 
-pub async fn answer(call: Call, answer: Answer) -> Result<ApprovalView> {
+pub(super) async fn answer(call: Call, answer: Answer) -> Result<ApprovalView> {
     call.service.answer(&call.id()?, answer, call.caller)
 }

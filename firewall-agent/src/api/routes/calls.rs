@@ -24,12 +24,12 @@ fn refusal<const N: usize>(judged: &CallVerdict, more: [(&str, Value); N]) -> an
     Kind::Stopped { is_held, metadata }.says(judged.refusal())
 }
 
-pub async fn evaluate(call: Call, request: CallRequest) -> Result<CallVerdict> {
+pub(super) async fn evaluate(call: Call, request: CallRequest) -> Result<CallVerdict> {
     let judged = call.service.evaluate(request, Proof::Id(call.approval), call.caller).await?;
     if judged.decision.verdict.passes() { Ok(judged) } else { Err(refusal(&judged, [])) }
 }
 
-pub async fn evaluate_plan(call: Call, plan: Plan) -> Result<PlanVerdict> {
+pub(super) async fn evaluate_plan(call: Call, plan: Plan) -> Result<PlanVerdict> {
     let judged = call.service.evaluate_plan(plan, call.caller).await?;
     let is_worst =
         |it: &CallVerdict| it.decision.verdict == judged.verdict && !judged.verdict.passes();
@@ -46,10 +46,10 @@ pub async fn evaluate_plan(call: Call, plan: Plan) -> Result<PlanVerdict> {
 }
 
 /// For a caller that relays a model's retries, and shows a held call to its own user.
-pub async fn hook(call: Call, request: CallRequest) -> Result<CallVerdict> {
+pub(super) async fn hook(call: Call, request: CallRequest) -> Result<CallVerdict> {
     call.service.evaluate(request, Proof::Prompt, call.caller).await
 }
 
-pub async fn notices(call: Call, audience: Audience) -> Result<Notices> {
+pub(super) async fn notices(call: Call, audience: Audience) -> Result<Notices> {
     Ok(call.service.take_notices(audience).await)
 }

@@ -41,7 +41,7 @@ struct TrustScores {
     safety: Option<u8>,
 }
 
-pub async fn list(
+pub(super) async fn list(
     call: Call,
     Listing { include_files, name }: Listing,
 ) -> Result<Redacted<Page<Entry>>> {
@@ -76,7 +76,10 @@ enum Metric {
 }
 
 /// No text of the skill's goes into it.
-pub async fn badge(call: Call, Badge { name, metric: Metric::Safety }: Badge) -> Result<String> {
+pub(super) async fn badge(
+    call: Call,
+    Badge { name, metric: Metric::Safety }: Badge,
+) -> Result<String> {
     let safety = call.service.skill(name).await?.safety;
     let colour = match safety.map(|it| it.label) {
         Some(SafetyLabel::Safe) => "#2e7d32",

@@ -16,11 +16,11 @@ use crate::views::{AuditRow, Coverage, DiscoveredTool, Group, Page, Rollup, Snoo
 
 const DAY: Duration = Duration::from_hours(24);
 
-pub async fn events(call: Call, filter: EventFilter) -> Result<Page<Event>> {
+pub(super) async fn events(call: Call, filter: EventFilter) -> Result<Page<Event>> {
     call.service.event_page(filter, call.paging).await
 }
 
-pub async fn by_request(call: Call, _: Nothing) -> Result<Page<Event>> {
+pub(super) async fn by_request(call: Call, _: Nothing) -> Result<Page<Event>> {
     let filter = EventFilter { request_id: Some(call.id()?), ..EventFilter::default() };
     call.service.events_in_order(filter, call.paging).await
 }
@@ -33,7 +33,10 @@ pub struct Grouping {
     skill: Option<SkillName>,
 }
 
-pub async fn aggregate(call: Call, Grouping { group_by, skill }: Grouping) -> Result<Page<Rollup>> {
+pub(super) async fn aggregate(
+    call: Call,
+    Grouping { group_by, skill }: Grouping,
+) -> Result<Page<Rollup>> {
     call.service.rollups(group_by, skill, call.paging).await
 }
 
@@ -43,7 +46,7 @@ pub struct OfRun {
     run_id: RunId,
 }
 
-pub async fn trace(call: Call, OfRun { run_id }: OfRun) -> Result<Trace> {
+pub(super) async fn trace(call: Call, OfRun { run_id }: OfRun) -> Result<Trace> {
     call.service.trace(run_id, call.paging).await
 }
 
@@ -54,7 +57,7 @@ pub struct ToolFilter {
     status: Option<Coverage>,
 }
 
-pub async fn tools(
+pub(super) async fn tools(
     call: Call,
     ToolFilter { skill, status }: ToolFilter,
 ) -> Result<Page<DiscoveredTool>> {
@@ -76,7 +79,7 @@ pub struct Anomalies {
     snoozes: Vec<Snooze>,
 }
 
-pub async fn anomalies(call: Call, Window { window }: Window) -> Result<Anomalies> {
+pub(super) async fn anomalies(call: Call, Window { window }: Window) -> Result<Anomalies> {
     let (anomalies, snoozes) = call.service.anomalies(window.map_or(DAY, |it| it.0)).await?;
     Ok(Anomalies { page: call.paging.page_of_all(anomalies), snoozes })
 }
@@ -92,11 +95,14 @@ pub struct NewSnooze {
     pub period: Option<Period>,
 }
 
-pub async fn snooze(call: Call, NewSnooze { skill, kind, period }: NewSnooze) -> Result<Snooze> {
+pub(super) async fn snooze(
+    call: Call,
+    NewSnooze { skill, kind, period }: NewSnooze,
+) -> Result<Snooze> {
     call.service.snooze(skill, kind, period.map_or(DAY, |it| it.0), call.caller)
 }
 
-pub async fn audit(call: Call, _: Nothing) -> Result<Page<AuditRow>> {
+pub(super) async fn audit(call: Call, _: Nothing) -> Result<Page<AuditRow>> {
     call.service.audit(call.paging)
 }
 
@@ -106,6 +112,6 @@ pub struct Spend {
     cents: f64,
 }
 
-pub async fn spend(call: Call, spend: Spend) -> Result<RunView> {
+pub(super) async fn spend(call: Call, spend: Spend) -> Result<RunView> {
     call.service.spend(call.id()?, dry_run::cents(spend.cents)?).await
 }

@@ -9,13 +9,19 @@ mod servers;
 pub mod skills;
 mod tokens;
 
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
 use super::route::Access::*;
 use super::route::Route;
 
+pub fn all() -> &'static [Route] {
+    // A `LazyLock` would bring the whole agent into the build of the unit tests.
+    static ALL: OnceLock<Vec<Route>> = OnceLock::new();
+    ALL.get_or_init(list)
+}
+
 #[rustfmt::skip]
-pub static ALL: LazyLock<Vec<Route>> = LazyLock::new(|| vec![
+fn list() -> Vec<Route> { vec![
     Route::new("GET settings", Member, "The settings in force", policies::settings),
     Route::new("PUT settings", Developer, "Change the given settings", policies::change_settings),
     Route::new("GET policies", Member, "The policies, with counts of rules and attachments", policies::list).paged(),
@@ -68,4 +74,4 @@ pub static ALL: LazyLock<Vec<Route>> = LazyLock::new(|| vec![
     Route::new("POST tokens", Root, "Make a token", tokens::create).creates(),
     Route::new("PUT tokens/{id}", Root, "Attach a token to a policy", tokens::attach),
     Route::new("DELETE tokens/{id}", Root, "Revoke a token", tokens::revoke),
-]);
+]}

@@ -19,31 +19,31 @@ use crate::views::{
 #[derive(Deserialize, JsonSchema)]
 pub struct Keys(Map<String, Value>);
 
-pub async fn settings(call: Call, _: Nothing) -> Result<SettingsView> {
+pub(super) async fn settings(call: Call, _: Nothing) -> Result<SettingsView> {
     Ok(call.service.settings())
 }
 
-pub async fn change_settings(call: Call, Keys(keys): Keys) -> Result<SettingsView> {
+pub(super) async fn change_settings(call: Call, Keys(keys): Keys) -> Result<SettingsView> {
     call.service.change_settings(keys, call.caller).await
 }
 
-pub async fn list(call: Call, _: Nothing) -> Result<Page<PolicyDetail>> {
+pub(super) async fn list(call: Call, _: Nothing) -> Result<Page<PolicyDetail>> {
     Ok(call.paging.page_of_all(call.service.policies()))
 }
 
-pub async fn show(call: Call, _: Nothing) -> Result<PolicyDetail> {
+pub(super) async fn show(call: Call, _: Nothing) -> Result<PolicyDetail> {
     call.service.policy(call.id).await
 }
 
-pub async fn create(call: Call, Keys(keys): Keys) -> Result<PolicyDetail> {
+pub(super) async fn create(call: Call, Keys(keys): Keys) -> Result<PolicyDetail> {
     call.service.save_policy(keys, true, call.caller).await
 }
 
-pub async fn update(call: Call, Keys(keys): Keys) -> Result<PolicyDetail> {
+pub(super) async fn update(call: Call, Keys(keys): Keys) -> Result<PolicyDetail> {
     call.service.save_policy(keys, false, call.caller).await
 }
 
-pub async fn delete(call: Call, _: Nothing) -> Result<PolicyDetail> {
+pub(super) async fn delete(call: Call, _: Nothing) -> Result<PolicyDetail> {
     call.service.delete_policy(call.id, call.caller).await
 }
 
@@ -60,7 +60,7 @@ pub fn preset_views() -> Vec<PresetView> {
     PRESETS.iter().map(view).collect()
 }
 
-pub async fn presets(call: Call, _: Nothing) -> Result<Page<PresetView>> {
+pub(super) async fn presets(call: Call, _: Nothing) -> Result<Page<PresetView>> {
     Ok(call.paging.page_of_all(preset_views()))
 }
 
@@ -70,15 +70,15 @@ pub struct Level {
     level: Autonomy,
 }
 
-pub async fn simulate(call: Call, Level { level }: Level) -> Result<Simulation> {
+pub(super) async fn simulate(call: Call, Level { level }: Level) -> Result<Simulation> {
     call.service.simulate(level).await
 }
 
-pub async fn set_autonomy(call: Call, Level { level }: Level) -> Result<AutonomyChange> {
+pub(super) async fn set_autonomy(call: Call, Level { level }: Level) -> Result<AutonomyChange> {
     call.service.set_autonomy(level, call.caller).await
 }
 
-pub async fn undo_autonomy(call: Call, _: Nothing) -> Result<AutonomyChange> {
+pub(super) async fn undo_autonomy(call: Call, _: Nothing) -> Result<AutonomyChange> {
     call.service.undo_autonomy(call.id()?, call.caller).await
 }
 
@@ -105,7 +105,7 @@ pub struct Trial {
     pub spend_cents: f64,
 }
 
-pub async fn test(call: Call, trial: Trial) -> Result<Decision> {
+pub(super) async fn test(call: Call, trial: Trial) -> Result<Decision> {
     let Trial { skill, connect, protocol, address, exec, tool, stage, arguments, spend_cents } =
         trial;
     let spent = dry_run::cents(spend_cents)?;

@@ -5,22 +5,22 @@ use anyhow::Result;
 use crate::api::route::{Call, Nothing};
 use crate::views::{NewServer, Page, Review, ServerView};
 
-pub async fn list(call: Call, _: Nothing) -> Result<Page<ServerView>> {
+pub(super) async fn list(call: Call, _: Nothing) -> Result<Page<ServerView>> {
     Ok(call.paging.page_of_all(call.service.servers()))
 }
 
-pub async fn show(call: Call, _: Nothing) -> Result<ServerView> {
+pub(super) async fn show(call: Call, _: Nothing) -> Result<ServerView> {
     call.service.server(call.id()?).await
 }
 
-pub async fn add(call: Call, new: NewServer) -> Result<ServerView> {
+pub(super) async fn add(call: Call, new: NewServer) -> Result<ServerView> {
     call.service.add_server(new, call.caller).await
 }
 
-pub async fn approve(call: Call, review: Review) -> Result<ServerView> {
+pub(super) async fn approve(call: Call, review: Review) -> Result<ServerView> {
     call.service.approve_tools(call.id()?, review, call.caller).await
 }
 
-pub async fn remove(call: Call, _: Nothing) -> Result<ServerView> {
+pub(super) async fn remove(call: Call, _: Nothing) -> Result<ServerView> {
     call.service.remove_server(call.id()?, call.caller).await
 }

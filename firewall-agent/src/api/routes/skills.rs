@@ -48,7 +48,7 @@ pub struct Filter {
     source: Option<Source>,
 }
 
-pub async fn list(
+pub(super) async fn list(
     call: Call,
     Filter { kind, source }: Filter,
 ) -> Result<Redacted<Page<SkillView>>> {
@@ -59,7 +59,7 @@ pub async fn list(
     Ok(Redacted(call.paging.page_of_all(skills)))
 }
 
-pub async fn show(call: Call, _: Nothing) -> Result<Redacted<SkillView>> {
+pub(super) async fn show(call: Call, _: Nothing) -> Result<Redacted<SkillView>> {
     call.service.skill(call.id()?).await.map(Redacted)
 }
 
@@ -104,7 +104,7 @@ fn origin_at(path: PathBuf, name: Option<&SkillName>) -> Result<Origin> {
         .ok_or_else(|| Kind::Invalid.says("it has several servers; give the `name` of one"))
 }
 
-pub async fn create(call: Call, new: NewSkill) -> Result<Redacted<Written>> {
+pub(super) async fn create(call: Call, new: NewSkill) -> Result<Redacted<Written>> {
     let NewSkill { name, path, manifest, kind, description, source, tier, mode, policy, ttl } = new;
     let origin = match path {
         Some(path) => {
@@ -143,7 +143,7 @@ fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Option<S
     Option::deserialize(deserializer).map(Some)
 }
 
-pub async fn update(
+pub(super) async fn update(
     call: Call,
     SkillChanges { mode, policy, manifest }: SkillChanges,
 ) -> Result<Redacted<Written>> {
@@ -154,10 +154,10 @@ pub async fn update(
         .map(written)
 }
 
-pub async fn delete(call: Call, _: Nothing) -> Result<Redacted<Written>> {
+pub(super) async fn delete(call: Call, _: Nothing) -> Result<Redacted<Written>> {
     call.service.delete_skill(call.id()?, call.caller).await.map(written)
 }
 
-pub async fn rescan(call: Call, _: Nothing) -> Result<Redacted<Written>> {
+pub(super) async fn rescan(call: Call, _: Nothing) -> Result<Redacted<Written>> {
     call.service.rescan(call.id()?, call.caller).await.map(written)
 }

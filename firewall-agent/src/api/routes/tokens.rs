@@ -21,18 +21,21 @@ pub struct Attachment {
     policy: Option<String>,
 }
 
-pub async fn list(call: Call, _: Nothing) -> Result<Page<TokenView>> {
+pub(super) async fn list(call: Call, _: Nothing) -> Result<Page<TokenView>> {
     Ok(call.paging.page_of_all(call.service.tokens()?))
 }
 
-pub async fn create(call: Call, NewToken { role, name, policy }: NewToken) -> Result<TokenView> {
+pub(super) async fn create(
+    call: Call,
+    NewToken { role, name, policy }: NewToken,
+) -> Result<TokenView> {
     call.service.create_token(role, name, policy, call.caller)
 }
 
-pub async fn attach(call: Call, Attachment { policy }: Attachment) -> Result<TokenView> {
+pub(super) async fn attach(call: Call, Attachment { policy }: Attachment) -> Result<TokenView> {
     call.service.attach_token(&call.id, policy, call.caller)
 }
 
-pub async fn revoke(call: Call, _: Nothing) -> Result<TokenView> {
+pub(super) async fn revoke(call: Call, _: Nothing) -> Result<TokenView> {
     call.service.revoke_token(&call.id, call.caller)
 }
