@@ -2,7 +2,7 @@
 //! `FUZZ_CORPUS` first.
 
 #![cfg(not(test))]
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
 use std::sync::OnceLock;
 
@@ -22,3 +22,8 @@ fn prepare() {
 libfuzzer_sys::fuzz_target!(init: prepare(), |input: &[u8]| {
     CHECK.wait()(input);
 });
+
+#[cfg(not(fuzzing))]
+fn main() -> Result<(), &'static str> {
+    Err("this build has no libFuzzer; use `cargo xtask fuzz`")
+}
