@@ -10,9 +10,10 @@ mod package;
 mod process;
 mod setup;
 mod suite;
+mod tally;
 mod vm;
 
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 
 use anyhow::Result;
 
@@ -47,8 +48,8 @@ fn main() -> ExitCode {
             setup::for_building(&[("git", "git")]).and_then(|()| next_release::install().map(drop))
         }
         ["arm64"] => arm64::build(),
-        ["vm"] => vm::Guests::pack().and_then(|it| it.test(None)),
-        ["vm", filter] => vm::Guests::pack().and_then(|it| it.test(Some(filter))),
+        ["vm"] => vm::Guests::pack().and_then(|it| it.test(None)).map(drop),
+        ["vm", filter] => vm::Guests::pack().and_then(|it| it.test(Some(filter))).map(drop),
         _ => {
             eprintln!("{USAGE}");
             return ExitCode::from(2);
@@ -68,8 +69,14 @@ fn build() -> Result<()> {
 fn show(binary: &str, arguments: &[&str]) -> Result<()> {
     setup::for_building(&[setup::LAB, &[setup::OPENSSL, ("git", "git")]].concat())?;
     build()?;
+    run(&mut in_lab(binary, arguments)?)
+}
+
+/// A program of the package `skillwall-lab`.
+fn in_lab(binary: &str, arguments: &[&str]) -> Result<Command> {
     // sudo replaces `PATH`, in which the benchmark finds its peers.
     let path = format!("PATH={}:/usr/sbin", std::env::var("PATH")?);
     let mut command = as_root("env");
-    run(command.arg(path).arg(release_dir().join(binary)).args(arguments).current_dir(workspace()))
+    command.arg(path).arg(release_dir().join(binary)).args(arguments).current_dir(workspace());
+    Ok(command)
 }

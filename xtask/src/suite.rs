@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 
-use crate::process::{cargo_test, give_way, run, run_labelled, side_by_side};
-use crate::{build, fuzz, lint, next_release, package, setup, show, vm};
+use crate::process::{cargo_test, give_way, run_labelled, side_by_side};
+use crate::tally::Tally;
+use crate::{build, fuzz, in_lab, lint, next_release, package, setup, show, vm};
 
 /// Each test program is in one lane. Cargo runs one at a time, and many of them mostly wait.
 const LANES: [(&str, &[&str]); 3] = [
@@ -13,6 +14,7 @@ const LANES: [(&str, &[&str]); 3] = [
     ("i-o", &["--test", "[i-o]*"]),
     ("rest", &["--test", "[!a-o]*", "--lib", "--bins"]),
 ];
+const SOAK: [&str; 3] = ["--seed=1", "--faults=80", "--actions=500000"];
 
 /// What the tests need, by the variable in which they look for it.
 type Prepared = Vec<(&'static str, PathBuf)>;
@@ -21,23 +23,36 @@ pub fn all() -> Result<()> {
     setup::for_linting()?;
     let ((), mut prepared) = side_by_side(
         || lint::rust().and_then(|()| build()),
-        || lint::scripts().and_then(|()| fetch()),
+        || give_way().and_then(|()| lint::scripts()).and_then(|()| fetch()),
     )?;
     // Packed first, as the other builds overwrite the binary for a while.
     let guests = vm::Guests::pack()?;
-    let ((), built) =
+    let (in_guests, built) =
         side_by_side(|| guests.test(None), || give_way().and_then(|()| build_others()))?;
     prepared.extend(built);
+    let (here, _) =
+        side_by_side(|| test_here(&prepared), || run_labelled("soak", in_lab("soak", &SOAK)?))?;
+    show("demo", &[])?;
+    println!("\ntests: {}", in_guests + here);
+    Ok(())
+}
 
-    let [first, second, third] = LANES.map(|(label, targets)| {
+fn test_here(prepared: &Prepared) -> Result<Tally> {
+    let test = |label, targets: &[&str]| {
         let mut tests = cargo_test();
         tests.envs(prepared.clone()).args(targets).args(["--", "--include-ignored"]);
-        move || run_labelled(label, tests)
+        Tally::read(&run_labelled(label, tests)?).with_context(|| format!("in the lane {label}"))
+    };
+    let [first, second, third] = LANES.map(|(label, targets)| {
+        move || {
+            let tally = test(label, targets)?;
+            ensure!(tally.passed > 0, "the lane {label} has no test");
+            Ok(tally)
+        }
     });
-    side_by_side(first, || side_by_side(second, third))?;
-    run(cargo_test().arg("--doc"))?;
-    show("demo", &[])?;
-    show("soak", &["--seed=1", "--faults=80", "--actions=500000"])
+    let (first, (second, third)) =
+        side_by_side(first, || side_by_side(second, || Ok(third()? + test("doc", &["--doc"])?)))?;
+    Ok(first + second + third)
 }
 
 fn build_others() -> Result<Prepared> {

@@ -8,6 +8,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 
 use crate::process::{cargo, read, run_labelled, side_by_side};
+use crate::tally::Tally;
 use crate::{apt, initramfs, setup};
 
 /// Each kernel's name, and the meta-package that leads to its latest build.
@@ -49,16 +50,24 @@ impl Guests {
         Ok(Self { kernels, initramfs: initramfs::pack(&tests, &module)?, tests })
     }
 
-    pub fn test(&self, filter: Option<&str>) -> Result<()> {
+    pub fn test(&self, filter: Option<&str>) -> Result<Tally> {
         let try_kernel = |index: usize| {
             let with_lsm = Plan { filter: filter.unwrap_or_default(), settings: "BACKEND=lsm" };
+            let mut sum = Tally::default();
             for plan in [with_lsm].into_iter().chain(filter.is_none().then_some(INACTIVE_LSM)) {
                 let expected = count_tests(&self.tests, plan.filter)?;
-                boot(KERNELS[index].0, &self.kernels[index], &self.initramfs, &plan, expected)?;
+                sum = sum
+                    + boot(
+                        KERNELS[index].0,
+                        &self.kernels[index],
+                        &self.initramfs,
+                        &plan,
+                        expected,
+                    )?;
             }
-            Ok(())
+            Ok(sum)
         };
-        side_by_side(|| try_kernel(0), || try_kernel(1)).map(drop)
+        side_by_side(|| try_kernel(0), || try_kernel(1)).map(|(first, second)| first + second)
     }
 }
 
@@ -97,7 +106,7 @@ fn boot(
     initramfs: &Path,
     plan: &Plan<'_>,
     expected: usize,
-) -> Result<()> {
+) -> Result<Tally> {
     let Plan { filter, settings } = plan;
     let mut qemu = Command::new("timeout");
     // With a thread for each CPU, QEMU can run a stale breakpoint while the kernel patches itself.
@@ -113,9 +122,7 @@ fn boot(
         ]);
     let console = run_labelled(name, qemu)?;
     ensure!(console.contains(&format!("kernel {name}.")), "Linux {name} did not boot");
-    ensure!(
-        console.contains(&format!("test result: ok. {expected} passed; 0 failed; 0 ignored;")),
-        "not all {expected} tests passed on Linux {name}"
-    );
-    Ok(())
+    let tally = Tally::read(&console).with_context(|| format!("on Linux {name}"))?;
+    ensure!(tally.passed == expected, "not all {expected} tests passed on Linux {name}");
+    Ok(tally)
 }
