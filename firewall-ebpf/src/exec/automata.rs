@@ -5,7 +5,7 @@ use core::ops::ControlFlow::{self, Break, Continue};
 use firewall_common::tables::{Automata, Automaton, DEAD, Image, PAGE_SIZE, RULE_WORDS, RuleSet};
 
 use super::memo::{Memo, STRIDE};
-use crate::bpf::{self, Space};
+use crate::bpf::{self, Space, verified_once};
 use crate::maps::Tables;
 
 const CHUNK_BYTES: usize = 1024;
@@ -21,6 +21,8 @@ pub struct Scan {
     /// Out: set if the text or the tables could not be read. Never cleared here.
     pub failed: u32,
     in_user_space: u32,
+    image: u64,
+    automata: Automata,
     address: u64,
     len: u64,
     accepted: u64,
@@ -32,21 +34,28 @@ pub struct Scan {
     chunk: [u8; CHUNK_BYTES + STRIDE],
 }
 
+verified_once! {
+    /// Gives 0 if the tables are gone.
+    fn run_automata(scan: &mut Scan) -> u32 {
+        let Some(tables) = Tables::with_id(scan.image) else { return 0 };
+        bpf::repeat(scan.automata.len, move |index| {
+            let automaton = tables.element(scan.automata.first, index);
+            let done = automaton.and_then(|automaton| scan.run_one(tables, automaton));
+            scan.go_on_if(done)
+        });
+        1
+    }
+}
+
 impl Scan {
     #[inline(always)]
     pub fn run(&mut self, tables: Tables, automata: &Automata, space: Space, text: (u64, u64)) {
         self.in_user_space = (space == Space::User).into();
         (self.address, self.len) = text;
-        self.run_all(tables, automata);
-    }
-
-    #[inline(never)]
-    fn run_all(&mut self, tables: Tables, automata: &Automata) {
-        bpf::repeat(automata.len, move |index| {
-            let automaton = tables.element(automata.first, index);
-            let done = automaton.and_then(|automaton| self.run_one(tables, automaton));
-            self.go_on_if(done)
-        });
+        (self.image, self.automata) = (tables.id(), *automata);
+        if run_automata(self) == 0 {
+            self.failed = 1;
+        }
     }
 
     #[inline(always)]
