@@ -25,6 +25,7 @@ byte_enum! {
         DnsServer = 7 "dns_server",
         Mode = 8 "mode",
         Rejected = 9 "rejected",
+        NoMemory = 10 "no_memory",
     }
 }
 

@@ -133,6 +133,7 @@ fn explain(raw: &RawEvent, legend: &Legend) -> (Option<String>, Option<String>, 
         (Fault::Mode, _) => QUARANTINED,
         (Fault::DnsServer, _) => "a run that serves DNS could forge its own answers",
         (Fault::Rejected, _) => "a person has just rejected it",
+        (Fault::NoMemory, _) => "the kernel has no memory to track the socket",
         (Fault::Internal, _) => "the kernel could not judge the action",
     };
     (None, None, reason.to_owned())

@@ -4,7 +4,6 @@ use aya_ebpf::bindings::bpf_sock;
 use aya_ebpf::helpers::generated as helper;
 use aya_ebpf::macros::cgroup_sock_addr;
 use aya_ebpf::programs::SockAddrContext;
-use aya_log_ebpf::warn;
 use firewall_common::destination::{Destination, Key, Protocol};
 use firewall_common::event::{EgressEvent, Fault};
 use firewall_common::state::{BEACON, Flow, FlowState};
@@ -48,10 +47,7 @@ fn connect(context: &SockAddrContext, family: Family) -> bool {
                     .map(|flow| remember_peer(flow, &case.event))
                     .map(|()| true)
             };
-            passes.unwrap_or_else(|| {
-                warn!(context, "no memory to track a socket; its connection is denied");
-                case.refuse(Fault::Internal)
-            })
+            passes.unwrap_or_else(|| case.refuse(Fault::NoMemory))
         },
     )
 }

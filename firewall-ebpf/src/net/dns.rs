@@ -26,7 +26,7 @@ const MAX_STEPS: u32 = 1 << 22;
 #[inline(always)]
 pub fn ask(context: &SkBuffContext, socket: *mut bpf_sock, case: &mut Case) -> bool {
     let Some(dialogue) = storage::create(&DIALOGUES, socket) else {
-        return case.refuse(Fault::Internal);
+        return case.refuse(Fault::NoMemory);
     };
     let protocol = Protocol::from_byte(case.event.to.protocol);
     // SAFETY: the kernel passes a valid context.

@@ -31,7 +31,7 @@ fn sendmsg(context: &SockAddrContext, family: Family) -> bool {
             case.event.to = address::destination(context, family);
             match storage::create(&FLOWS, address::socket(context)) {
                 Some(flow) => vet(case, flow),
-                None => case.refuse(Fault::Internal),
+                None => case.refuse(Fault::NoMemory),
             }
         },
     )
