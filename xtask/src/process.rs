@@ -5,6 +5,8 @@ use std::io::{BufRead, BufReader};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -82,11 +84,23 @@ pub fn run_labelled(label: &str, mut command: Command) -> Result<String> {
     let mut child = command.spawn().with_context(|| format!("cannot run `{shown}`"))?;
     // It holds the pipe open.
     drop(command);
+    let (sender, lines) = mpsc::channel();
+    std::thread::spawn(move || {
+        BufReader::new(reader).split(b'\n').try_for_each(|it| sender.send(it))
+    });
     let mut printed = String::new();
-    for line in BufReader::new(reader).split(b'\n') {
-        let line = String::from_utf8_lossy(&line?).trim_end().to_owned() + "\n";
-        print!("[{label}] {line}");
-        printed += &line;
+    loop {
+        match lines.recv_timeout(Duration::from_secs(1)) {
+            Ok(line) => {
+                let line = String::from_utf8_lossy(&line?).trim_end().to_owned() + "\n";
+                print!("[{label}] {line}");
+                printed += &line;
+            }
+            Err(RecvTimeoutError::Disconnected) => break,
+            // What a failure leaves running can hold the pipe open for ever.
+            Err(_) if child.try_wait()?.is_some_and(|it| !it.success()) => break,
+            Err(_) => {}
+        }
     }
     let status = child.wait()?;
     ensure!(status.success(), "`{shown}` failed: {status}");
@@ -124,4 +138,19 @@ pub fn read(command: &mut Command) -> Result<String> {
         String::from_utf8_lossy(&output.stderr)
     );
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failure_is_reported_while_its_orphan_holds_the_pipe() {
+        // The orphan ends with this process.
+        let script = format!("tail --pid={} -f /dev/null & exit 3", std::process::id());
+        let mut command = Command::new("sh");
+        command.args(["-c", &script]);
+        let error = run_labelled("orphan", command).unwrap_err().to_string();
+        assert!(error.ends_with("exit status: 3"), "{error}");
+    }
 }

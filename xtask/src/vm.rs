@@ -4,6 +4,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Mutex;
 
 use anyhow::{Context, Result, ensure};
 
@@ -51,23 +52,19 @@ impl Guests {
     }
 
     pub fn test(&self, filter: Option<&str>) -> Result<Tally> {
-        let try_kernel = |index: usize| {
-            let with_lsm = Plan { filter: filter.unwrap_or_default(), settings: "BACKEND=lsm" };
+        let with_lsm = Plan { filter: filter.unwrap_or_default(), settings: "BACKEND=lsm" };
+        let plans = [&with_lsm].into_iter().chain(filter.is_none().then_some(&INACTIVE_LSM));
+        // Two at a time, and the longest first.
+        let boots = Mutex::new(plans.flat_map(|plan| [(1, plan), (0, plan)]));
+        let work = || {
             let mut sum = Tally::default();
-            for plan in [with_lsm].into_iter().chain(filter.is_none().then_some(INACTIVE_LSM)) {
-                let expected = count_tests(&self.tests, plan.filter)?;
-                sum = sum
-                    + boot(
-                        KERNELS[index].0,
-                        &self.kernels[index],
-                        &self.initramfs,
-                        &plan,
-                        expected,
-                    )?;
+            while let Some((index, plan)) = boots.lock().ok().and_then(|mut it| it.next()) {
+                let (name, expected) = (KERNELS[index].0, count_tests(&self.tests, plan.filter)?);
+                sum = sum + boot(name, &self.kernels[index], &self.initramfs, plan, expected)?;
             }
             Ok(sum)
         };
-        side_by_side(|| try_kernel(0), || try_kernel(1)).map(|(first, second)| first + second)
+        side_by_side(work, work).map(|(first, second)| first + second)
     }
 }
 
