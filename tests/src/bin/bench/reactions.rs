@@ -28,22 +28,30 @@ pub fn measure() {
 
     println!();
     Sample::heading();
-    lab.reload(&policy(&[
+    let open = policy(&[
         "egress: { protocols: udp }, verdict: pending_approval",
         "stage: egress, verdict: allow",
-    ]));
+    ]);
+    lab.reload(&open);
     let mut probe = lab.probe();
-    let cut = || {
-        let connection = probe.perform(Step::Open(server));
-        let took = time(|| {
-            command(&["skill", "mode", "s", "block"]);
-            probe.attempt(Step::Receive(connection, 1)).unwrap_err();
-        });
-        command(&["skill", "mode", "s", "allow"]);
-        took
+    let mut cut = |work: &str, forbid: &dyn Fn(), allow: &dyn Fn()| {
+        let round = || {
+            let connection = probe.perform(Step::Open(server));
+            let took = time(|| {
+                forbid();
+                probe.attempt(Step::Receive(connection, 1)).unwrap_err();
+            });
+            allow();
+            took
+        };
+        Sample::of(51, round)
+            .print(&format!("From the start of `{work}` to the reset of an idle connection"));
     };
-    Sample::of(51, cut)
-        .print("From the start of `skill mode block` to the reset of an idle connection");
+    let set_mode = |mode| command(&["skill", "mode", "s", mode]);
+    cut("skill mode block", &|| set_mode("block"), &|| set_mode("allow"));
+    cut("reload", &|| lab.reload(&policy(&["stage: egress, verdict: deny"])), &|| {
+        lab.reload(&open)
+    });
     let approve = || {
         assert_eq!(probe.attempt(Step::SendTo(server)), EPERM);
         let id = lab.held();
