@@ -95,6 +95,8 @@ fn a_skill_keeps_its_first_tools_and_all_skills_their_latest() {
     };
     (0..1001).for_each(|number| add("s", number));
     assert_eq!(extent(&database, "last", "tools"), (1000, 0));
+    add("s", 999);
+    assert_eq!(extent(&database, "last", "tools WHERE count = 2"), (1, 999));
     (1001..20_002).for_each(|number| add(&format!("s{}", number % 1000), number));
     tools::prune(&database).unwrap();
     assert_eq!(extent(&database, "last", "tools"), (20_000, 1));
