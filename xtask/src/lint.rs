@@ -5,14 +5,16 @@ use std::process::Command;
 use anyhow::Result;
 
 use crate::process::{cargo, release_dir, run, workspace};
-use crate::setup;
+use crate::{BUILD_FLAGS, setup};
 
-const SHELL_SCRIPTS: [&str; 6] = [
+const CLIPPY: &str = "xtask/src/clippy.sh";
+const SHELL_SCRIPTS: [&str; 7] = [
     ".ci/run",
     "deploy/debian/postinst",
     "deploy/debian/prerm",
     "examples/rates/scripts/rates.sh",
     "examples/weather/weather.sh",
+    CLIPPY,
     "xtask/src/guest-init.sh",
 ];
 
@@ -36,13 +38,11 @@ pub fn scripts() -> Result<()> {
 }
 
 pub fn rust() -> Result<()> {
-    let deny_warnings = ["--", "-D", "warnings"];
     run(cargo("fmt").args(["--all", "--check"]))?;
     run(cargo("fmt").args(["--check", "--manifest-path", "firewall-ebpf/Cargo.toml"]))?;
-    run(cargo("clippy")
-        .args(["--release", "--locked", "--workspace", "--all-targets"])
-        .args(deny_warnings))?;
+    eprintln!("Clippy, by {CLIPPY}:");
+    run(cargo("build").args(BUILD_FLAGS).env("RUSTC_WORKSPACE_WRAPPER", workspace().join(CLIPPY)))?;
     let (source, built) = (workspace().join("firewall-ebpf"), release_dir().join("ebpf"));
     let mut clippy = setup::compiler()?.cargo("clippy", &source, &built, std::env::consts::ARCH);
-    run(clippy.arg("--all-features").args(deny_warnings))
+    run(clippy.args(["--all-features", "--", "-D", "warnings"]))
 }

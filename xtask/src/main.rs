@@ -62,8 +62,10 @@ fn main() -> ExitCode {
 }
 
 /// Always the whole workspace, so that every task shares one build of each dependency.
+const BUILD_FLAGS: [&str; 4] = ["--release", "--locked", "--workspace", "--all-targets"];
+
 fn build() -> Result<()> {
-    run(cargo("build").args(["--release", "--locked", "--workspace", "--all-targets"]))
+    run(cargo("build").args(BUILD_FLAGS))
 }
 
 fn show(binary: &str, arguments: &[&str]) -> Result<()> {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::process::{cargo_test, give_way, run_labelled, side_by_side};
+use crate::process::{cargo, cargo_test, give_way, run, run_labelled, side_by_side};
 use crate::tally::Tally;
 use crate::{build, fuzz, in_lab, lint, next_release, package, setup, show, vm};
 
@@ -20,7 +20,9 @@ const SOAK: [&str; 3] = ["--seed=1", "--faults=80", "--actions=500000"];
 type Prepared = Vec<(&'static str, PathBuf)>;
 
 pub fn all() -> Result<()> {
-    setup::for_linting()?;
+    side_by_side(setup::for_linting, || {
+        run(cargo("fetch").args(["--quiet", "--locked", "--target", "host-tuple"]))
+    })?;
     let ((), mut prepared) = side_by_side(
         || lint::rust().and_then(|()| build()),
         || give_way().and_then(|()| lint::scripts()).and_then(|()| fetch()),

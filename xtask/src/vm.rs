@@ -86,8 +86,7 @@ fn count_tests(tests: &Path, filter: &str) -> Result<usize> {
 }
 
 fn test_binary() -> Result<PathBuf> {
-    let flags = ["--release", "--locked", "--workspace", "--all-targets", "--message-format=json"];
-    let messages = read(cargo("build").args(flags))?;
+    let messages = read(cargo("build").args(crate::BUILD_FLAGS).arg("--message-format=json"))?;
     let mut executables =
         messages.split(r#""executable":""#).skip(1).filter_map(|it| it.split('"').next());
     Ok(executables
