@@ -140,7 +140,7 @@ fn a_tool_that_changes_or_appears_or_is_poisoned_waits_for_review() {
 fn a_dead_or_slow_server_costs_only_its_own_tools() {
     let mut lab = Lab::with(&policy(&[ANY_TOOL]));
     lab.add_server("good", &["echo"], &[]);
-    lab.add_server("frail", &["crash", "echo", "flood", "hang"], &["--timeout", "10s"]);
+    lab.add_server("frail", &["crash", "echo", "flood", "hang"], &["--timeout", "2s"]);
     lab.add_server("stuck", &["echo"], &[]);
     lab.cli(&["mcp", "add", "gone", "--", "no-such-program"]).failed(0, "command not found");
     lab.cli(&["mcp", "add", "shut", "--url", "http://127.0.0.1:1/mcp"])
@@ -153,7 +153,7 @@ fn a_dead_or_slow_server_costs_only_its_own_tools() {
         ["frail.crash", "frail.echo", "frail.flood", "frail.hang", "good.echo", "stuck.echo"]
     );
     assert_error(client.call("gone.echo", json!({})), "the server \"gone\" failed");
-    assert_error(client.call("frail.hang", json!({})), "did not answer within 10s");
+    assert_error(client.call("frail.hang", json!({})), "did not answer within 2s");
     assert_error(client.call("frail.crash", json!({})), "the server \"frail\" failed");
     client.call("good.echo", json!({})).unwrap();
     eventually("it is started again", || client.call("frail.echo", json!({})).is_ok());
